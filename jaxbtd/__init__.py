@@ -7,20 +7,20 @@ from jaxbtd._version import __version__
 
 if TYPE_CHECKING:
     from jaxbtd import io, metrics, plot, rls, synthetic, tracker
-    from jaxbtd._batch.abundances import abundances
-    from jaxbtd._batch.chunked import decompose_chunked
-    from jaxbtd._batch.decompose import decompose
-    from jaxbtd._batch.fit import Fit
-    from jaxbtd._batch.project import project
-    from jaxbtd._batch.restore import restore
-    from jaxbtd._batch.survey import survey
-    from jaxbtd._batch.uncertainty import uncertainty
     from jaxbtd._core.model import BTD, block_maps, block_ranks, compact, prune, reconstruct
+    from jaxbtd._decompose.chunked import decompose_chunked
+    from jaxbtd._decompose.decompose import decompose
+    from jaxbtd._decompose.fit import Fit
     from jaxbtd._noise.profile import NoiseProfile
     from jaxbtd._paper.hirls import hirls, hirls_objective
     from jaxbtd._paper.irls import irls, irls_objective, paper_regularization
     from jaxbtd._paper.reweighted import ReweightedFit
+    from jaxbtd._restore.restore import restore
+    from jaxbtd._reuse.project import project
+    from jaxbtd._reuse.uncertainty import uncertainty
+    from jaxbtd._survey.survey import survey
     from jaxbtd._tracker.stream import stream
+    from jaxbtd._unmix.abundances import abundances
 
 __all__ = [
     "BTD",
@@ -56,14 +56,14 @@ __all__ = [
 
 # Each name is imported when it is first used, so that a command starts with only what it needs.
 _HOMES = {
-    "_batch.abundances": "abundances",
-    "_batch.chunked": "decompose_chunked",
-    "_batch.decompose": "decompose",
-    "_batch.fit": "Fit",
-    "_batch.project": "project",
-    "_batch.restore": "restore",
-    "_batch.survey": "survey",
-    "_batch.uncertainty": "uncertainty",
+    "_unmix.abundances": "abundances",
+    "_decompose.chunked": "decompose_chunked",
+    "_decompose.decompose": "decompose",
+    "_decompose.fit": "Fit",
+    "_reuse.project": "project",
+    "_restore.restore": "restore",
+    "_survey.survey": "survey",
+    "_reuse.uncertainty": "uncertainty",
     "_core.model": "BTD block_maps block_ranks compact prune reconstruct",
     "_noise.profile": "NoiseProfile",
     "_paper.hirls": "hirls hirls_objective",

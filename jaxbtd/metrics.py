@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxbtd._core.checks import as_data, as_mask, as_model, check_finite, unmask
 from jaxbtd._core.contractions import divide, norm, power
 from jaxbtd._core.model import BTD, block_maps
-from jaxbtd._core.tracing import precise_jit
+from jaxbtd._runtime.tracing import precise_jit
 
 __all__ = ["block_nmse", "has_ranks", "relative_error", "slice_nse"]
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxbtd._batch.fit import Fit
-from jaxbtd._batch.surveyed import Surveyed
 from jaxbtd._core.model import BTD, block_ranks
+from jaxbtd._decompose.fit import Fit
+from jaxbtd._survey.surveyed import Surveyed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

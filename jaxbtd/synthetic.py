@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 from jaxbtd._core.checks import as_count, as_data, check_finite, check_shape, is_traced, working_dtype
 from jaxbtd._core.contractions import norm
 from jaxbtd._core.model import BTD
-from jaxbtd._core.tracing import precise_jit
+from jaxbtd._runtime.tracing import precise_jit
 
 __all__ = ["add_noise", "random_model", "random_start"]
 

@@ -12,11 +12,15 @@ import jaxbtd
 
 ROOT = Path(__file__).parents[1]
 ORDER = [
-    "_version _core",
+    "_version _runtime",
+    "_core",
     "_paper _noise metrics synthetic rls",
-    "_stages",
-    "_batch",
-    "_tracker tracker",
+    "_solver",
+    "_unmix",
+    "_decompose",
+    "_reuse _survey _restore _linked _signals _general _dictionary",
+    "_tracker",
+    "tracker general dictionary",
     "io _pictures plot",
     "__init__",
     "cli __main__",

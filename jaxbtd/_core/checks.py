@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbtd._core.tracing import scalar
+from jaxbtd._runtime.tracing import scalar
 
 _ALIGNMENT = 64
 _AXES = {2: "(I, J)", 3: "(I, J, K)"}

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Inexact, Int
 from jaxbtd._core.checks import check_factors, is_traced
 from jaxbtd._core.contractions import divide, mix_maps, multiply_factors, norm
 from jaxbtd._core.display import listing
-from jaxbtd._core.tracing import precise_jit
+from jaxbtd._runtime.tracing import precise_jit
 
 NEGLIGIBLE = 1e-6
 

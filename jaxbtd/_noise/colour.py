@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxbtd._core.contractions import divide, power
 from jaxbtd._core.linalg import eigh, inverse
-from jaxbtd._core.tracing import scalar
 from jaxbtd._noise.spectrum import shrink
+from jaxbtd._runtime.tracing import scalar
 
 # Whitening lifts no direction's or pixel's variance by more than this. What it leaves is measured.
 _MOST_GAIN = 30.0

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxbtd._core.contractions import divide, power
 from jaxbtd._core.display import is_known, listing
 from jaxbtd._core.linalg import roundoff
-from jaxbtd._core.staging import stage
 from jaxbtd._noise.spectrum import LEEWAY, SIGMAS
+from jaxbtd._runtime.staging import stage
 
 # Below these a spread of levels, a correlation, or a rise with the signal is not worth a word.
 _SPREAD, _CORRELATION, _RISE = 0.05, 0.1, 0.1

@@ -12,8 +12,8 @@ from jaxbtd._core.checks import as_count, as_data_and_model, check_number, is_tr
 from jaxbtd._core.contractions import divide, power
 from jaxbtd._core.display import listing
 from jaxbtd._core.model import BTD, NEGLIGIBLE, block_ranks, prune, reconstruct
-from jaxbtd._core.tracing import fixed_point, precise_jit, select, when
 from jaxbtd._core.updates import ridge_solver, sweep
+from jaxbtd._runtime.tracing import fixed_point, precise_jit, select, when
 
 
 class ReweightedFit(NamedTuple):

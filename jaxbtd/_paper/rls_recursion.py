@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from jaxbtd._core.contractions import divide, join, power, split
 from jaxbtd._core.display import listing
 from jaxbtd._core.model import BTD, NEGLIGIBLE, live_columns
-from jaxbtd._core.tracing import precise_jit
 from jaxbtd._core.updates import block_weights, ridge_solver, solve_ridge
 from jaxbtd._paper.rls_memory import Chunk, Factor, Sums, Window, per_column
+from jaxbtd._runtime.tracing import precise_jit
 
 Setting = Array | Partial
 """A scalar, or a schedule wrapped so that it can be part of a pytree."""

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 
 from jaxbtd._core.checks import as_count, as_mask, check_number, is_traced
 from jaxbtd._core.contractions import correlate_slices, divide, map_gram, multiply_factors, power
-from jaxbtd._core.tracing import precise_jit
 from jaxbtd._core.updates import block_weights, solve_ridge
 from jaxbtd._paper.rls import checked_slices, refuse_bad_slices
 from jaxbtd._paper.rls_recursion import State, advance_one, settings_at
+from jaxbtd._runtime.tracing import precise_jit
 
 if TYPE_CHECKING:
     import optax

@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from jaxbtd._batch.surveyed import STABLE, Surveyed, in_words
 from jaxbtd._pictures.report import Picture
 from jaxbtd._pictures.style import ALARM, GREY, INK, block_colour, styled_figure, to_png
+from jaxbtd._survey.surveyed import STABLE, Surveyed, in_words
 
 
 def survey_figure(found: Surveyed) -> Figure:

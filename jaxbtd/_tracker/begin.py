@@ -8,14 +8,14 @@ from jax import Array
 from jaxbtd._core.contractions import divide, power
 from jaxbtd._core.linalg import roundoff
 from jaxbtd._core.model import BTD, reconstruct
-from jaxbtd._core.staging import solver, stage
-from jaxbtd._core.tracing import select
 from jaxbtd._noise.outliers import typical_size
 from jaxbtd._noise.running import first_noise
 from jaxbtd._noise.spectrum import LEEWAY
-from jaxbtd._stages.images import lively
-from jaxbtd._stages.problem import Problem, pose
-from jaxbtd._stages.residuals import residual_sums
+from jaxbtd._runtime.staging import solver, stage
+from jaxbtd._runtime.tracing import select
+from jaxbtd._solver.problem import Problem, pose
+from jaxbtd._solver.residuals import residual_sums
+from jaxbtd._solver.starts.images import lively
 from jaxbtd._tracker.past import compressor
 from jaxbtd._tracker.restart import restart, search
 from jaxbtd._tracker.state import Info, Internals, State, TrackerOptions, as_state, blank

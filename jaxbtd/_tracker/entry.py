@@ -21,8 +21,8 @@ from jaxbtd._core.checks import (
     unmask,
 )
 from jaxbtd._core.options import checked_options
-from jaxbtd._core.staging import stage
-from jaxbtd._core.tracing import is_direct, scalar
+from jaxbtd._runtime.staging import stage
+from jaxbtd._runtime.tracing import is_direct, scalar
 from jaxbtd._tracker.begin import begin
 from jaxbtd._tracker.recursion import follow
 from jaxbtd._tracker.state import SAVABLE, Info, State, TrackerOptions

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxbtd._core.staging import stage
+from jaxbtd._runtime.staging import stage
 from jaxbtd._tracker.state import Blocks, Internals
 
 # One slot more than is in use, because a tracker whose slots are full plans otherwise.

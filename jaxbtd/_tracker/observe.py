@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Inexact
 
 from jaxbtd._core.contractions import divide, power
 from jaxbtd._core.linalg import resolution, roundoff
-from jaxbtd._core.tracing import select, when
 from jaxbtd._noise.running import RUNNING_RATE
 from jaxbtd._noise.spectrum import LEEWAY
-from jaxbtd._stages.problem import Units, posed
+from jaxbtd._runtime.tracing import select, when
+from jaxbtd._solver.problem import Units, posed
 from jaxbtd._tracker.project import Projection, entry_weights, project
 from jaxbtd._tracker.state import Info, Internals, Pending, TrackerOptions, Watch
 from jaxbtd._tracker.watch import ALARM, ASLEEP, AUDIBLE, react, tested

@@ -6,8 +6,8 @@ from jaxtyping import Array, Bool, Inexact
 from jaxbtd._core.contractions import divide, map_gram, multiply_factors, power
 from jaxbtd._core.linalg import orthonormal_columns
 from jaxbtd._core.model import BTD
-from jaxbtd._stages.canonical import balance
-from jaxbtd._stages.structure import resize
+from jaxbtd._solver.canonical import balance
+from jaxbtd._solver.starts.structure import resize
 from jaxbtd._tracker.project import inverse_grams
 from jaxbtd._tracker.state import Blocks
 

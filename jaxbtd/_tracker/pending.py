@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxbtd._core.contractions import divide, gram, power
-from jaxbtd._stages.problem import Problem
+from jaxbtd._solver.problem import Problem
 from jaxbtd._tracker.state import Internals, TrackerOptions
 
 # Mean squared coefficients, in noise variances. What a new block leaks into an old one is about 1.

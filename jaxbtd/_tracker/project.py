@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jaxbtd._core.solves import nonnegative
-from jaxbtd._core.tracing import fixed_point
 from jaxbtd._core.updates import solve_ridge
 from jaxbtd._noise.outliers import inlier_weights, lattice, robust_scale
 from jaxbtd._noise.running import level_weights
-from jaxbtd._stages.problem import Problem
+from jaxbtd._runtime.tracing import fixed_point
+from jaxbtd._solver.problem import Problem
 from jaxbtd._tracker.state import Blocks, TrackerOptions
 
 _ROBUST_ROUNDS, _FEW_MAPS = 10, 4

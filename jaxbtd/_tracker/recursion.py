@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbtd._core.staging import solver, stage
-from jaxbtd._core.tracing import is_direct, scalar, when
-from jaxbtd._stages.problem import Units, units_of
+from jaxbtd._runtime.staging import solver, stage
+from jaxbtd._runtime.tracing import is_direct, scalar, when
+from jaxbtd._solver.problem import Units, units_of
 from jaxbtd._tracker.narrow import can_narrow, narrowed, widened
 from jaxbtd._tracker.observe import observe
 from jaxbtd._tracker.refit import refit

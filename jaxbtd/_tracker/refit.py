@@ -5,15 +5,15 @@ from jax import Array
 
 from jaxbtd._core.contractions import mix_maps, power
 from jaxbtd._core.model import BTD
-from jaxbtd._core.staging import stage
-from jaxbtd._core.tracing import either, known, select
-from jaxbtd._stages.images import dominant_blocks, lively
-from jaxbtd._stages.problem import Problem
-from jaxbtd._stages.race import PARAMETER_COST
-from jaxbtd._stages.slice_space import slice_space
-from jaxbtd._stages.solution import Solution
-from jaxbtd._stages.subspace import Span
-from jaxbtd._stages.uniqueness import parameter_count
+from jaxbtd._runtime.staging import stage
+from jaxbtd._runtime.tracing import either, known, select
+from jaxbtd._solver.problem import Problem
+from jaxbtd._solver.solution import Solution
+from jaxbtd._solver.starts.images import dominant_blocks, lively
+from jaxbtd._solver.starts.race import PARAMETER_COST
+from jaxbtd._solver.starts.slice_space import slice_space
+from jaxbtd._solver.starts.subspace import Span
+from jaxbtd._solver.uniqueness import parameter_count
 from jaxbtd._tracker.past import compressor
 from jaxbtd._tracker.pending import merging_blocks, pending_problem, present_blocks
 from jaxbtd._tracker.restart import SEED, restart, review_period, search

@@ -15,18 +15,18 @@ from jaxbtd._core.contractions import (
 from jaxbtd._core.linalg import map_triplets
 from jaxbtd._core.model import BTD
 from jaxbtd._core.solves import least_squares, nonnegative, sparse_least_squares
-from jaxbtd._core.tracing import select, when
 from jaxbtd._core.updates import affordable_update, sweep, update_factors
 from jaxbtd._noise.running import RunningNoise, level_weights
 from jaxbtd._noise.spectrum import LEEWAY, count_above_noise, is_correlated, sampled_edge
-from jaxbtd._stages.constrain import nonnegative_factors
-from jaxbtd._stages.leftover import SAMPLES, Leftover
-from jaxbtd._stages.structure import leading_factors
-from jaxbtd._stages.uniqueness import parameter_count
+from jaxbtd._runtime.tracing import select, when
+from jaxbtd._solver.starts.leftover import SAMPLES, Leftover
+from jaxbtd._solver.starts.structure import leading_factors
+from jaxbtd._solver.uniqueness import parameter_count
 from jaxbtd._tracker.past import compressor, install, normalize
 from jaxbtd._tracker.pending import merging_blocks
 from jaxbtd._tracker.state import Blocks, Internals, Past, TrackerOptions
 from jaxbtd._tracker.watch import ALARM, ASLEEP
+from jaxbtd._unmix.constrain import nonnegative_factors
 
 # The adaptive memory, in slices. A longer one would lose new slices in float32's roundoff.
 _SHORTEST_MEMORY, _LONGEST_MEMORY = 16.0, 5000.0

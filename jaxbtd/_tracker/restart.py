@@ -8,22 +8,22 @@ from jaxtyping import Array, Float
 
 from jaxbtd._core.contractions import divide, gram, power
 from jaxbtd._core.model import BTD, reconstruct
-from jaxbtd._core.staging import stage
-from jaxbtd._core.tracing import known, when
 from jaxbtd._noise.outliers import typical_size
-from jaxbtd._stages.canonical import canonical
-from jaxbtd._stages.coarse_to_fine import coarse_to_fine
-from jaxbtd._stages.compress import core_of
-from jaxbtd._stages.constrain import constrain
-from jaxbtd._stages.find_blocks import find_blocks, polished
-from jaxbtd._stages.images import is_image, lively
-from jaxbtd._stages.problem import Problem
-from jaxbtd._stages.solution import Solution
+from jaxbtd._runtime.staging import stage
+from jaxbtd._runtime.tracing import known, when
+from jaxbtd._solver.canonical import canonical
+from jaxbtd._solver.compress import core_of
+from jaxbtd._solver.find_blocks import find_blocks, polished
+from jaxbtd._solver.problem import Problem
+from jaxbtd._solver.solution import Solution
+from jaxbtd._solver.starts.coarse_to_fine import coarse_to_fine
+from jaxbtd._solver.starts.images import is_image, lively
 from jaxbtd._tracker.past import compressor, install
 from jaxbtd._tracker.project import inverse_grams
 from jaxbtd._tracker.refresh import OLDEST, period, recount_period
 from jaxbtd._tracker.slots import into_slots
 from jaxbtd._tracker.state import Internals, Past, Plan, TrackerOptions
+from jaxbtd._unmix.constrain import constrain
 
 SEED: Any = np.uint32(0)
 # The stream waits for these, and the routine updates go on from where they end.

@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxbtd._core.display import listing
 from jaxbtd._core.options import Options
-from jaxbtd._core.staging import stage
 from jaxbtd._noise.running import RunningNoise
+from jaxbtd._runtime.staging import stage
 
 
 @jax.tree_util.register_static

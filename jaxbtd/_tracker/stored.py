@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbtd._core.contractions import mix_maps
-from jaxbtd._core.staging import stage
+from jaxbtd._runtime.staging import stage
 from jaxbtd._tracker.pending import pending_problem
 from jaxbtd._tracker.state import Internals, State, TrackerOptions, as_state, blank
 

@@ -19,7 +19,7 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 import jaxbtd
-from jaxbtd._core.staging import Effort, Stage
+from jaxbtd._runtime.staging import Effort, Stage
 
 _CHECKSUM = hashlib.sha256().digest_size
 

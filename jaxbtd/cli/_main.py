@@ -19,7 +19,7 @@ def run(argv: Sequence[str]) -> int:
     arguments.double = arguments.double or jax.config.read("jax_enable_x64")
     try:
         with jax.enable_x64(arguments.double), cached_stages(arguments):
-            importlib.import_module(f"jaxbtd.cli._{arguments.command}").run(arguments)
+            importlib.import_module(f"jaxbtd.cli.commands._{arguments.command}").run(arguments)
     except KeyboardInterrupt as interruption:
         _complain(str(interruption) or "interrupted")
         return _INTERRUPTED

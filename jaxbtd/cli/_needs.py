@@ -5,7 +5,7 @@ from argparse import Namespace
 
 import numpy as np
 
-from jaxbtd._batch.chunked import chunk_length
+from jaxbtd._decompose.chunked import chunk_length
 from jaxbtd.io import TensorFile
 
 # Copies of the data that are alive at once, beside the one that was read from the file.

@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 
-from jaxbtd._core.staging import Stage, running_with
+from jaxbtd._runtime.staging import Stage, running_with
 from jaxbtd.cli import _cache
 from jaxbtd.cli._ahead import Backlog, types_of
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxbtd._batch.fit import Fit
 from jaxbtd._core.model import BTD, block_ranks
+from jaxbtd._decompose.fit import Fit
 from jaxbtd.io._errors import import_extra
 
 

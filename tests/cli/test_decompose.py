@@ -11,8 +11,8 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbtd
-from jaxbtd.cli import _decompose
 from jaxbtd.cli._folder import result_folder
+from jaxbtd.cli.commands import _decompose
 from jaxbtd.io import _memory, load_model
 from tests.cli.samples import (
     CAPS,

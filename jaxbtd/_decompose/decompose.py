@@ -1,0 +1,100 @@
+"""`decompose`: the ranks, the noise and the factors of a whole tensor."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Inexact
+
+from jaxbtd._core.checks import as_data, as_mask, as_model_for, as_seed, is_traced, refuse_unusable, unmask
+from jaxbtd._core.model import BTD
+from jaxbtd._core.options import Options, checked_options
+from jaxbtd._decompose.assemble import assemble
+from jaxbtd._decompose.fit import Fit
+from jaxbtd._decompose.given_c import as_data_and_c, decompose_along
+from jaxbtd._decompose.warm_start import go_on, voided
+from jaxbtd._runtime.staging import solver
+from jaxbtd._runtime.tracing import known
+from jaxbtd._solver.canonical import canonical
+from jaxbtd._solver.find_blocks import find_blocks
+from jaxbtd._solver.problem import pose_in_place
+from jaxbtd._unmix.constrain import constrain
+
+
+def decompose(
+    y: ArrayLike,
+    *,
+    max_blocks: int = 10,
+    max_rank: int | None = 10,
+    ranks: Sequence[int] | None = None,
+    mask: ArrayLike | None = None,
+    nonnegative: bool = False,
+    robust: bool = False,
+    key: Array | None = None,
+    c: ArrayLike | None = None,
+    start: BTD | None = None,
+) -> Fit:
+    """Write y as sum_r (A_r B_r^T) o c_r plus noise, finding the noise, R and every L_r.
+
+    Works under jit and vmap; bind the caps and flags with `functools.partial` there.
+
+    Args:
+        y: (I, J, K), real, complex or integer.
+        max_blocks: the most blocks to look for, and the R of the result's shapes.
+        max_rank: the highest rank of a block, and the L of the result's shapes. 1 gives a CPD,
+            and None lifts the cap to min(I, J).
+        ranks: known ranks, one for each block, in any order. They replace both caps.
+        mask: (I, J, K), (I, J), or 1 along an axis, True where y was observed. The rest of y is ignored,
+            and so is what a NumPy masked array hides.
+        nonnegative: keep A, B and C, and so the maps, at or above zero.
+        robust: leave gross sparse outliers out of the fit, and return them in `Fit.outliers`.
+        key: a `jax.random` key for the start of the subspace iteration. None is a fixed one.
+        c: (K, R), known spectra or time courses. The result has R blocks in their order, and so must
+            `ranks`. Its C is c with each column times a positive number, or zero for a block that is
+            absent. `nonnegative` then constrains the maps alone.
+        start: an earlier model of such slices, with any K, cut to the caps if it exceeds them. Its
+            blocks are refined on y, and kept unless those found afresh are clearly better.
+
+    Raises:
+        ValueError, TypeError: for input that cannot be used. Traced input that holds NaN or Inf
+            gives an empty model and `Fit.valid` False instead.
+    """
+    y, mask = unmask(y, mask)
+    data = as_data(y)
+    if c is not None and start is not None:
+        raise ValueError("c and start cannot be combined: with C known, the maps need no start")
+    if c is not None:
+        data, c = as_data_and_c(data, c)
+    if start is not None:
+        data, factors = as_model_for(data, start, "start")
+        start = BTD(*factors)
+    options = checked_options(data.shape, data.dtype, max_blocks, max_rank, ranks, nonnegative, robust)
+    observed = as_mask(mask, data.shape)
+    if c is None:
+        fit = _decompose(data, observed, options, as_seed(key), start)
+    else:
+        fit = decompose_along(data, observed, c, options, as_seed(key))
+    if not is_traced(fit) and not (fit.valid and np.any(known(fit.ranks))):
+        refuse_unusable(y, data, observed)
+    return fit
+
+
+@solver
+def _decompose(
+    y: Inexact[Array, "I J K"],
+    mask: Bool[Array, "I J K"] | None,
+    options: Options,
+    seed: Array,
+    start: BTD | None = None,
+) -> Fit:
+    if start is not None:
+        y, start = voided(y, start)
+    problem, unit, valid, energy = pose_in_place(y, mask, options.robust)
+    solution = find_blocks(problem, options.within(y.shape), seed, energy=energy)
+    if options.nonnegative:
+        solution = constrain(problem, solution, options)
+    if start is not None:
+        solution = go_on(problem, solution, start, options.within(y.shape))
+    model, ranks = canonical(solution.model, solution.ranks, options.nonnegative)
+    solution = solution._replace(model=model, ranks=ranks)
+    return assemble(y, solution.weighing(problem), unit, valid, solution, options.caps, energy=energy)

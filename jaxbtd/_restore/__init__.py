@@ -1,0 +1,1 @@
+"""`restore`: the clean, complete tensor."""

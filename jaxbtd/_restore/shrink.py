@@ -1,0 +1,74 @@
+"""Denoising without a choice of ranks: optimal shrinkage of the maps that span the slices."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int
+
+from jaxbtd._core.contractions import (
+    combine_slices,
+    correlate_slices,
+    divide,
+    mix_maps,
+    multiply_factors,
+    power,
+)
+from jaxbtd._core.linalg import map_triplets, svd
+from jaxbtd._runtime.staging import stage
+from jaxbtd._solver.starts.subspace import SliceSpace, inverse_noise
+
+_ROUNDS = 3
+
+
+class Shrunk(NamedTuple):
+    """A denoised tensor."""
+
+    estimate: Inexact[Array, "I J K"]
+    parameters: Float[Array, ""]
+    """How many entries' worth of noise the estimate took in."""
+    risk: Float[Array, ""]
+    """The expected squared distance from the clean tensor."""
+
+
+def _shrink_maps(maps: Inexact[Array, "R I J"]) -> tuple[Array, Float[Array, " R"], Float[Array, " R"]]:
+    """Gavish and Donoho's shrinker for unit noise, with each map's parameters and Stein's risk estimate."""
+    rows, cols = maps.shape[1:]
+    left, values, right = map_triplets(maps)
+    above, below = (divide(edge**2, values**2) for edge in (rows**0.5 + cols**0.5, rows**0.5 - cols**0.5))
+    kept = jnp.sqrt((1 - jnp.minimum(above, 1)) * (1 - jnp.minimum(below, 1))) * (values > 0)
+    # The parameters are the divergence of the shrinker, which sums its slopes between pairs of values.
+    rise, run = (x[:, None] - x[:, :, None] for x in (kept * values**2, values**2))
+    parameters = (abs(rows - cols) + 1) * kept.sum(1) + jnp.maximum(divide(rise, run), 0).sum((1, 2))
+    # The shrinker expects a low rank. If it removes more than the noise, the excess is put back.
+    removed, spare = power((1 - kept) * values).sum(1), jnp.maximum(rows * cols - parameters, 0)
+    share = jnp.where(removed > spare, divide(spare, removed), 1)
+    kept, parameters = 1 - share[:, None] * (1 - kept), rows * cols - share * spare
+    risk = jnp.maximum(share**2 * removed - rows * cols + 2 * parameters, parameters / 2)
+    return multiply_factors(left * (kept * values)[:, None], right.mT), parameters, risk
+
+
+@stage("shrinking the maps")
+def shrink(y: Inexact[Array, "I J K"], space: SliceSpace) -> tuple[Shrunk, Int[Array, ""]]:
+    """Keep the slice space's dimensions that stand out of the noise, and shrink the map of each.
+
+    C has orthonormal columns, so the maps' noise is white. Cleaner maps give a better C, and so in turn.
+    Also returns how many dimensions are kept.
+    """
+    count, gain = space.span.dimension(), inverse_noise(space.variance)[:, None]
+    live = jnp.arange(len(space.span.strength)) < count
+
+    def improve(_: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
+        left, _, right = svd(correlate_slices(y, last[0]) * gain)
+        c = (left * live) @ right * live
+        return *_shrink_maps(combine_slices(y, c * gain)), c
+
+    maps = space.span.basis.reshape(-1, *y.shape[:2]) * (space.span.strength * live)[:, None, None]
+    blank = jnp.zeros_like(space.span.strength)
+    maps, parameters, risk, c = lax.fori_loop(0, _ROUNDS, improve, (maps, blank, blank, space.coordinates))
+    in_c = count * (1 - divide(count, space.span.slices).astype(blank.dtype))
+    return Shrunk(
+        mix_maps(maps, divide(c, gain)),
+        parameters.sum() + in_c * space.span.slices,
+        space.variance @ power(c) @ risk + in_c * space.variance.sum(),
+    ), count

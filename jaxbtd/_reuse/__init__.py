@@ -1,0 +1,1 @@
+"""What a fitted model is good for: `project` and `uncertainty`."""

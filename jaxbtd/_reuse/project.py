@@ -1,0 +1,91 @@
+"""`project`: new slices on the maps of a stored model."""
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Inexact
+
+from jaxbtd._core.checks import as_data, as_mask, as_model_for, is_traced, refuse_unusable, unmask
+from jaxbtd._core.contractions import divide, multiply_factors, norm
+from jaxbtd._core.model import BTD
+from jaxbtd._core.options import Options, checked_options
+from jaxbtd._decompose.assemble import assemble
+from jaxbtd._decompose.fit import Fit
+from jaxbtd._runtime.staging import solver, stage
+from jaxbtd._runtime.tracing import known, scalar
+from jaxbtd._solver.problem import pose
+from jaxbtd._solver.slicewise import best_c
+from jaxbtd._solver.solution import unweighted
+from jaxbtd._solver.starts.structure import Structure, resize
+
+
+def project(
+    y: ArrayLike,
+    model: BTD,
+    *,
+    mask: ArrayLike | None = None,
+    nonnegative: bool = False,
+    robust: bool = False,
+) -> Fit:
+    """Find for each slice the row c of C that minimizes |Y_k - sum_r c_r A_r B_r^T|, with A and B fixed.
+
+    Each slice is fitted by itself. The result has the model's own A and B, so C keeps its order, scale
+    and sign. A slice that the maps do not explain has a `slice_noise` above the model's own noise, and
+    `unique` says whether the observed entries tell the maps apart in every slice. Works under jit and vmap.
+
+    Args:
+        y: (I, J, K), real, complex or integer, with any K.
+        model: a `BTD` of (I, J) slices, such as `fit.model`. Its C is not used.
+        mask: (I, J, K), (I, J), or 1 along an axis, True where y was observed. The rest of y is ignored,
+            and so is what a NumPy masked array hides.
+        nonnegative: keep C at or above zero.
+        robust: leave gross sparse outliers out of the fit, and return them in `Fit.outliers`.
+
+    Raises:
+        ValueError, TypeError: for input that cannot be used. Traced input that holds NaN or Inf
+            gives an empty model and `Fit.valid` False instead.
+    """
+    y, mask = unmask(y, mask)
+    data, (a, b, _) = as_model_for(as_data(y), model, "model")
+    options = checked_options(
+        data.shape, data.dtype, max(len(a), 1), max(a.shape[2], 1), None, nonnegative, robust
+    )
+    observed = as_mask(mask, data.shape)
+    fit = _project(data, observed, a, b, options)
+    if not is_traced(fit) and not (fit.valid and known(fit.model.c).any()):
+        refuse_unusable(y, data, observed)
+    return fit
+
+
+@solver
+def _project(
+    y: Inexact[Array, "I J K"], mask: Bool[Array, "I J K"] | None, a: Array, b: Array, options: Options
+) -> Fit:
+    problem, unit, valid = pose(y, mask, options.robust)
+    factors, maps, sizes, ranks, finite = _unit_blocks(a, b, options.caps)
+    c, rounds, converged, unique = best_c(problem, maps, options.nonnegative)
+    no = scalar(False, bool)
+    solution = unweighted(Structure(BTD(factors[0], factors[1], c), ranks, no, no))
+    solution = solution._replace(sweeps=rounds, converged=converged)
+    parameters = (known(c) != 0).sum()
+    fit = assemble(y, problem, unit, known(valid) & known(finite), solution, options.caps, parameters)
+    return _on_given_maps(fit._replace(unique=unique, block_cap_reached=no, rank_cap_reached=no), a, b, sizes)
+
+
+@stage()
+def _unit_blocks(a: Array, b: Array, caps: Options) -> tuple:
+    """A and B of the maps at unit norm, those maps, the norms, the ranks, and whether all is finite."""
+    finite = jnp.isfinite(a).all() & jnp.isfinite(b).all()
+    a, b = (resize(resize(jnp.where(finite, x, 0), caps.max_blocks), caps.max_rank, 2) for x in (a, b))
+    sizes = norm(multiply_factors(a, b), (1, 2))
+    a = divide(a, sizes[:, None, None])
+    return (a, b), multiply_factors(a, b), sizes, (a.any(1) & b.any(1)).sum(1, dtype=jnp.int32), finite
+
+
+@stage()
+def _on_given_maps(fit: Fit, a: Array, b: Array, sizes: Array) -> Fit:
+    c = divide(fit.model.c, sizes)[:, : len(a)]
+    return fit._replace(
+        model=BTD(*(jnp.where(fit.valid, x, 0) for x in (a, b, c))),
+        ranks=fit.ranks[: len(a)] * fit.valid,
+        energy_share=fit.energy_share[: len(a)],
+    )

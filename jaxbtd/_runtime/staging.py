@@ -1,0 +1,148 @@
+"""Solvers as lists of stages, from one source for direct and for traced calls.
+
+In a direct call each stage is a program of its own, and Python runs the list. So only the stages that
+the data calls for are compiled, and all solvers share them. Under jit or vmap the list is one program.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple, cast
+
+import jax
+from jax.tree_util import Partial
+
+from jaxbtd._runtime.threads import one_blas_thread
+from jaxbtd._runtime.tracing import Function, is_direct, precise, with_automatic_sharding
+
+_LARGE = 2**17
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    value: Any
+
+
+def _pack(value: Any) -> Any:
+    static = isinstance(value, int) or (callable(value) and not isinstance(value, Partial))
+    return _Static(value) if static else value
+
+
+def _unpack(value: Any) -> Any:
+    return value.value if isinstance(value, _Static) else value
+
+
+class Effort(NamedTuple):
+    """How much care XLA is to take over a stage."""
+
+    optimize: bool
+    """Without it the wait is a third, and the speed half."""
+    large: bool
+    """Some argument is large, so its sums are taken as a tree, which is more accurate and slow to compile."""
+
+
+def _compiler_options(effort: Effort) -> dict[str, Any]:
+    """What shortens the wait for XLA on a CPU."""
+    if jax.default_backend() != "cpu":
+        return {}
+    # Higher levels give no faster code here.
+    options: dict[str, Any] = {"xla_backend_optimization_level": int(effort.optimize)}
+    if jax.__version_info__ < (0, 11):  # its older emitters compile in half the time, to code as good
+        options["xla_cpu_use_fusion_emitters"] = False
+    if not effort.optimize:
+        options |= {"xla_llvm_disable_expensive_passes": True, "xla_cpu_parallel_codegen_split_count": 1}
+    if not effort.large:
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+    return options
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stage:
+    """A pure function that is compiled by itself in a direct call."""
+
+    function: Callable[..., Any]
+    label: str
+    """What it does, for whoever is waiting. Empty for a small step between others."""
+    hot: bool
+    """It is worth optimizing however small its arrays: it loops, or every K shares it."""
+
+    def effort(self, args: tuple) -> Effort:
+        """On small arguments the optimizer would take longer than hundreds of runs."""
+        large = any(getattr(leaf, "size", 1) >= _LARGE for leaf in jax.tree.leaves(args))
+        return Effort(self.hot or large, large)
+
+    @functools.cache  # noqa: B019 (stages live as long as the process)
+    def program(self, effort: Effort) -> Any:
+        """The jitted function for direct calls."""
+        return jax.jit(self.function, compiler_options=_compiler_options(effort))
+
+    def run(self, args: tuple) -> Any:
+        """The function of concrete arguments."""
+        return self.program(self.effort(args))(*args)
+
+
+Runner = Callable[[Stage, tuple], Any]
+_runner: ContextVar[Runner] = ContextVar("runner", default=Stage.run)
+
+
+@contextmanager
+def running_with(runner: Runner) -> Iterator[None]:
+    """Have `runner(stage, args)` carry out each stage of the direct calls in this block."""
+    token = _runner.set(runner)
+    try:
+        yield
+    finally:
+        _runner.reset(token)
+
+
+def stage(label: str = "", hot: bool = False) -> Callable[[Function], Function]:
+    """Make a function of positional arguments a stage. Python integers and plain functions are static."""
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def unpacked(*args: Any) -> Any:
+            return precise(function)(*map(_unpack, args))
+
+        own, nested = Stage(unpacked, label, hot), jax.jit(unpacked)
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            args = tuple(map(_pack, args))
+            return _runner.get()(own, args) if is_direct() else nested(*args)
+
+        return cast(Function, call)
+
+    return decorate
+
+
+def _is_sharded(x: Any) -> bool:
+    """An explicit mesh changes what may be done with an array, even if it has one device."""
+    return isinstance(x, jax.Array) and bool(
+        len(x.sharding.device_set) > 1 or jax.typeof(x).sharding.mesh.explicit_axes
+    )
+
+
+def gathered(tree: Any) -> Any:
+    """The pytree with its sharded arrays on one device, in a direct call."""
+    if not is_direct():
+        return tree
+    return jax.tree.map(lambda x: jax.device_put(jax.device_get(x)) if _is_sharded(x) else x, tree)
+
+
+def solver(function: Function) -> Function:
+    """Make a list of stages an entry point. Sharded data gets one program, as under jit."""
+    whole = jax.jit(precise(function))
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if not is_direct():
+            return with_automatic_sharding(whole, args[0])(*args)
+        with one_blas_thread():
+            return jax.block_until_ready(
+                (with_automatic_sharding(whole, args[0]) if _is_sharded(args[0]) else function)(*args)
+            )
+
+    return cast(Function, call)

@@ -1,0 +1,1 @@
+"""The one solver: the problem, the criterion, the starts, the two refiners and the search."""

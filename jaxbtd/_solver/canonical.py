@@ -1,0 +1,55 @@
+"""One way to write each model, so that equal tensors have equal factors."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from jaxbtd._core.contractions import divide, multiply_factors, phase, power
+from jaxbtd._core.linalg import map_triplets
+from jaxbtd._core.model import BTD
+from jaxbtd._runtime.staging import stage
+from jaxbtd._solver.starts.structure import leading_factors
+
+
+def _peak_phase(x: Array) -> Array:
+    """The phase of the largest entry along axis 1, with that axis kept."""
+    return phase(jnp.take_along_axis(x, jnp.argmax(power(x), 1, keepdims=True), 1))
+
+
+def balance(a: Array, b: Array) -> tuple[Array, Array]:
+    """The same maps from columns of equal norm in A and B, the largest first."""
+    a_norm, b_norm = (jnp.linalg.norm(factor, axis=1, keepdims=True) for factor in (a, b))
+    size = jnp.sqrt(a_norm * b_norm)
+    order = jnp.argsort(-size, 2)
+    return jnp.take_along_axis(a * divide(size, a_norm), order, 2), jnp.take_along_axis(
+        b * divide(size, b_norm), order, 2
+    )
+
+
+def canonical(model: BTD, ranks: Int[Array, " R"], nonnegative: bool) -> tuple[BTD, Int[Array, " R"]]:
+    """Blocks by falling energy, each map with unit norm and its largest entry positive.
+
+    A and B come from the map's SVD, with equal column norms and the largest entry of each column of A
+    positive. Nonnegative factors are only rescaled, as an SVD would give them signs.
+    """
+    return _by_energy(*unit_maps(model.a, model.b, ranks, nonnegative), model.c)
+
+
+@stage(hot=True)
+def unit_maps(a: Array, b: Array, ranks: Array, nonnegative: bool) -> tuple[Array, Array, Array]:
+    """The canonical A and B, and the factor that C must take up."""
+    maps = multiply_factors(a, b)
+    scale = jnp.sqrt(power(maps).sum((1, 2))) * _peak_phase(maps.reshape(len(maps), -1))[:, 0]
+    shrink = divide(1.0, scale)[:, None, None]
+    if nonnegative:
+        return *balance(a * shrink, b), scale
+    a, b = leading_factors(map_triplets(maps * shrink), ranks, a.shape[2])
+    turn = _peak_phase(a)
+    return a * turn.conj(), b * turn, scale
+
+
+@stage()
+def _by_energy(a: Array, b: Array, scale: Array, c: Array) -> tuple[BTD, Array]:
+    c = c * scale
+    order = jnp.argsort(-power(c).sum(0))
+    a, b = ((factor * c.any(0)[:, None, None])[order] for factor in (a, b))
+    return BTD(a, b, c[:, order]), a.any(1).sum(1, dtype=jnp.int32)

@@ -1,0 +1,56 @@
+"""The stages in order, from data to a refined model with its ranks."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxbtd._core.options import Options
+from jaxbtd._core.solves import shrinking
+from jaxbtd._runtime.tracing import scalar, when
+from jaxbtd._solver.compress import refine_compressed
+from jaxbtd._solver.problem import Problem
+from jaxbtd._solver.refine import MAX_SWEEPS, SWEEPS_AT_A_TIME, refine
+from jaxbtd._solver.solution import Solution, weighted
+from jaxbtd._solver.starts.coarse_to_fine import coarse_to_fine
+from jaxbtd._solver.starts.own_noise import first_model
+from jaxbtd._solver.starts.race import Reading, may_be_crowded, race
+from jaxbtd._solver.starts.slice_space import slice_space
+
+
+def find_blocks(
+    problem: Problem,
+    options: Options,
+    seed: Array,
+    max_sweeps: int = MAX_SWEEPS,
+    echo: Any = False,
+    energy: Array | None = None,
+) -> Solution:
+    """Find the noise and the ranks, and fit the factors. `echo` and `energy` are as for `slice_space`."""
+    y, caps, real = problem.y, options.caps, np.finfo(problem.y.dtype).dtype
+    if problem.observed is not None:
+        return polished(problem, coarse_to_fine(problem, caps, seed, echo=echo), max_sweeps)
+    one, everywhere = scalar(1, real), scalar(np.ones(y.shape[:2]), real)
+    space = slice_space(y, caps.max_blocks, seed, echo=echo, energy=energy)
+    if may_be_crowded(y, caps):
+        reading = Reading(one, everywhere, one, 0 * one, scalar(SWEEPS_AT_A_TIME))
+        return polished(problem, race(problem, y, space, caps, reading, seed), max_sweeps)
+    start, view = first_model(y, space, everywhere > 0, caps, one, seed)
+    solution = weighted(start, view, one, everywhere)
+    # Weights that are known to be even need not be waited for.
+    solution = solution._replace(
+        pixel_weights=when(view.coloured, lambda _: solution.pixel_weights, everywhere)
+    )
+    refined = refine_compressed(
+        solution.weighing(problem), view.space, start.model, solution.slice_weights, max_sweeps
+    )
+    return solution._replace(**refined._asdict())
+
+
+def polished(problem: Problem, solution: Solution, max_sweeps: int = MAX_SWEEPS) -> Solution:
+    """The solution refined on all entries, by the program that the first sweeps have compiled."""
+    solve = shrinking(scalar(0, solution.slice_weights.dtype))
+    refined = refine(
+        solution.weighing(problem), solution.model, solution.slice_weights, solve, max_sweeps=max_sweeps
+    )
+    return solution._replace(**refined._asdict())

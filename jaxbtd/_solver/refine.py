@@ -1,0 +1,186 @@
+"""Least squares at fixed ranks, by sweeps with momentum."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbtd._core.contractions import divide, multiply_factors, power
+from jaxbtd._core.linalg import resolution
+from jaxbtd._core.model import BTD, reconstruct
+from jaxbtd._core.solves import least_squares
+from jaxbtd._core.updates import Solve, affordable_update, sweep
+from jaxbtd._noise.outliers import improve_scale
+from jaxbtd._runtime.staging import stage
+from jaxbtd._runtime.tracing import fixed_point, known, select, when
+from jaxbtd._solver.problem import Problem
+
+MAX_SWEEPS, SWEEPS_AT_A_TIME = 1000, 25
+# A sweep that moves the tensor by less than this share of the error is the last.
+_STEP_TOLERANCE = 1e-7
+# Misfit, the error beyond the noise, keeps a fit creeping: it must lose this share in so many sweeps.
+_MISFIT_TOLERANCE, _PATIENCE = 2e-3, 20
+# Without misfit, a sweep creeps if it moves the tensor by this share of the fit's own error.
+_CREEP = 2e-4
+_MAX_MOMENTUM = 0.9
+# When the model cannot fit the data, least squares often has no minimum: blocks grow without bound
+# and cancel. A penalty on their energy, in proportion to the misfit, keeps them apart. Misfit can
+# hide in the noise, so it counts as no less than the noise that the parameters absorb.
+_DEGENERACY_PENALTY = 0.1
+
+
+class Refined(NamedTuple):
+    """How `refine` ended."""
+
+    model: BTD
+    sweeps: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+class _Progress(NamedTuple):
+    model: BTD
+    previous: BTD
+    run: Array
+    """Sweeps since the momentum last restarted."""
+    step: Array
+    error: Array
+    milestone: Array
+    """The error when it last made progress."""
+    stalled: Array
+    """Sweeps since then."""
+    penalty: Array
+    scale: Array | None
+
+
+def _step_and_turn(model: BTD, ahead: BTD, new: BTD) -> tuple[Array, Array]:
+    """<S, S> and <S, V> for the tensors S = ahead - new and V = model - new.
+
+    Written with the differences of maps and of C, they stay accurate however small S and V are.
+    """
+    base = multiply_factors(new.a, new.b)
+    maps = jnp.concatenate([base, *(multiply_factors(m.a, m.b) - base for m in (ahead, model))])
+    maps, blocks = maps.reshape(len(maps), -1), len(base)
+    zero = jnp.zeros_like(new.c)
+    step = jnp.concatenate([ahead.c - new.c, ahead.c], 1)
+    velocity = jnp.concatenate([model.c - new.c, zero, model.c], 1)
+    map_products = maps[: 2 * blocks].conj() @ maps.T
+    return (
+        (map_products[:, : 2 * blocks] * (step.conj().T @ step)).sum().real,
+        (map_products * (step.conj().T @ velocity)).sum().real,
+    )
+
+
+def refine(
+    problem: Problem,
+    start: BTD,
+    slice_weights: Float[Array, " K"],
+    solve_factor: Solve = least_squares,
+    solve_c: Solve = least_squares,
+    max_sweeps: int | Array = MAX_SWEEPS,
+    watch_misfit: bool = True,
+) -> Refined:
+    """Sweep until the fitted tensor stops moving, or with `watch_misfit` until the misfit stalls.
+
+    Zero columns stay zero. `slice_weights` scale the slices to about unit noise. With entry weights
+    W, each sweep fits X + W * (Y - X), which majorizes the weighted error: what is missing takes the
+    model's own value.
+    """
+    zero: Any = np.zeros((), slice_weights.dtype)
+    count: Any = np.int32(0)
+    scale: Any = None if problem.least_scale is None else np.zeros(slice_weights.shape, zero.dtype)
+    first = _Progress(start, start, zero, zero, zero, zero + np.inf, count, zero, scale)
+
+    def run(carry: tuple[_Progress, Array, Array], _: Array) -> tuple[tuple, Array]:
+        progress, sweeps, converged = _sweeps(
+            problem,
+            carry[0],
+            carry[1],
+            count + max_sweeps,
+            slice_weights,
+            solve_factor,
+            solve_c,
+            watch_misfit,
+        )
+        return (progress, sweeps, converged), known(converged) | (known(sweeps) >= max_sweeps)
+
+    last, sweeps, converged = fixed_point(run, (first, count, count > 0), max_sweeps)[0]
+    return Refined(last.model, sweeps, converged)
+
+
+@stage("refining", hot=True)
+def _sweeps(
+    problem: Problem,
+    first: _Progress,
+    swept: Array,
+    max_sweeps: Array,
+    slice_weights: Float[Array, " K"],
+    solve_factor: Solve,
+    solve_c: Solve,
+    watch_misfit: bool,
+) -> tuple[_Progress, Array, Array]:
+    """The next few sweeps. Between such runs a caller can show progress, or be interrupted."""
+    y, gain = problem.y, slice_weights[:, None]
+    entries = y[..., 0].size if problem.observed is None else problem.observed.sum((0, 1))
+    noise = jnp.sum(entries * (slice_weights > 0).astype(slice_weights.dtype))
+    energy = power(y).sum((0, 1)) @ slice_weights**2
+    absorbed = sum((factor != 0).sum(dtype=energy.dtype) for factor in first.model) * watch_misfit
+    pixel_weights = 1 if problem.pixel_weights is None else problem.pixel_weights[..., None]
+    update = affordable_update(first.model)
+    # Blocks cannot grow and cancel along a C that is held, and the penalty would only bias them.
+    stiffness, solve_c = (
+        (_DEGENERACY_PENALTY, solve_c) if problem.c is None else (0.0, lambda *given: given[2])
+    )
+
+    def improve(now: _Progress, _: Array) -> tuple[_Progress, Array]:
+        momentum = jnp.minimum(now.run / (now.run + 3), _MAX_MOMENTUM)
+        ahead = jax.tree.map(lambda new, old: new + momentum * (new - old), now.model, now.previous)
+        rules = solve_factor, solve_c, gain, now.penalty, update
+        scale = now.scale
+        if problem.observed is None and problem.pixel_weights is None:
+            new, explained, _ = sweep(y, ahead, *rules)
+            error = energy - explained
+        else:
+            estimate = reconstruct(ahead._replace(c=divide(ahead.c, gain)))
+            scale = (
+                None
+                if scale is None
+                else improve_scale(problem.evened(y - estimate), problem.observed, scale)
+            )
+            residual = problem.weights(y - estimate, scale) * (y - estimate)
+            new, explained, _ = sweep(estimate + pixel_weights * residual, ahead, *rules)
+            error = (pixel_weights * power(residual)).sum((0, 1)) @ slice_weights**2
+
+        blur = resolution(y.dtype) * jnp.abs(explained)
+        misfit = jnp.maximum(error - 1.05 * noise - blur, 0) * watch_misfit
+        step, turn = _step_and_turn(now.model, ahead, new)
+        roundoff = (30 * jnp.finfo(y.dtype).eps) ** 2 * jnp.abs(explained)
+        progress = jnp.where(
+            misfit > 0, error < now.milestone - _MISFIT_TOLERANCE * misfit, step >= _CREEP * absorbed
+        )
+        milestone, stalled = (
+            jnp.where(progress, error, now.milestone),
+            jnp.where(progress, 0, now.stalled + 1),
+        )
+        # After a step that much smaller than the one before, the next would be smaller again.
+        coming = step * jnp.where(10 * step < now.step, divide(10 * step, now.step), 1)
+        done = (coming <= _STEP_TOLERANCE * jnp.maximum(error, 0) + roundoff) | (stalled >= _PATIENCE)
+        penalty = stiffness * jnp.minimum(divide(misfit + absorbed, jnp.abs(explained)), 0.1)
+        run = jnp.where(turn < 0, 0, now.run + 1)
+        moved = _Progress(new, now.model, run, step, error, milestone, stalled, penalty, scale)
+        accepted = jnp.isfinite(step) & ((now.run == 0) | (error <= 1.01 * now.error + blur))
+        return select(accepted, moved, now._replace(run=jnp.zeros_like(now.run))), done & accepted
+
+    def with_c(progress: _Progress, factor: Array) -> _Progress:
+        model, previous = (each._replace(c=each.c * factor) for each in progress[:2])
+        return progress._replace(model=model, previous=previous)
+
+    if first.scale is not None:
+        scale: Any = first.scale
+        scale = when(swept == 0, lambda _: problem.scale(y - reconstruct(first.model)), scale)
+        first = first._replace(scale=scale)
+    last, sweeps, converged = fixed_point(
+        improve, with_c(first, gain), jnp.minimum(max_sweeps - swept, SWEEPS_AT_A_TIME)
+    )
+    return with_c(last, divide(1.0, gain)), swept + sweeps, converged

@@ -1,0 +1,73 @@
+"""A model on its way through the stages, with the weights under which it is fitted."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbtd._core.contractions import divide
+from jaxbtd._core.model import BTD
+from jaxbtd._noise.colour import fit_weights
+from jaxbtd._noise.outliers import typical_size
+from jaxbtd._runtime.staging import stage
+from jaxbtd._runtime.tracing import is_direct
+from jaxbtd._solver.problem import Problem
+from jaxbtd._solver.starts.own_noise import View
+from jaxbtd._solver.starts.structure import Structure
+from jaxbtd._solver.starts.subspace import inverse_noise
+
+
+class Solution(NamedTuple):
+    """A model before it is put in canonical form."""
+
+    model: BTD
+    sweeps: Int[Array, ""]
+    converged: Bool[Array, ""]
+    ranks: Int[Array, " R"]
+    slice_weights: Float[Array, " K"]
+    """The factors that bring the slices, under the pixel weights, to unit noise."""
+    pixel_weights: Float[Array, "I J"]
+    pixel_noise: Float[Array, "I J"]
+    """The level against which each pixel's outliers are judged, over that of a typical pixel."""
+    exceeds_caps: Bool[Array, ""]
+    """The data holds structure above the noise for which the caps leave no room."""
+
+    def weighing(self, problem: Problem) -> Problem:
+        """The problem with these weights. A direct call leaves out even ones, for cheaper sweeps."""
+        even = is_direct() and (np.asarray(self.pixel_weights) == 1).all()
+        return problem._replace(
+            pixel_weights=None if even else self.pixel_weights,
+            pixel_noise=None if problem.least_scale is None else self.pixel_noise,
+        )
+
+
+def unweighted(start: Structure) -> Solution:
+    """A first model with even weights. Making it compiles nothing."""
+    a, b, c = start.model
+    real = np.finfo(a.dtype).dtype
+    even = np.ones((a.shape[1], b.shape[1]), real)
+    rest: Any = np.int32(0), np.False_, start.ranks, np.ones(len(c), real), even, even, start.truncated
+    return Solution(start.model, *rest)
+
+
+def weigh_slices(variance: Float[Array, " K"], exceeds_caps: Array) -> Float[Array, " K"]:
+    """The factors on the slices in the fit.
+
+    Beyond the caps the error is mostly misfit and not noise, so all slices count the same.
+    """
+    return inverse_noise(jnp.where(exceeds_caps, (variance > 0) * typical_size(variance), variance))
+
+
+@stage()
+def weighted(start: Structure, view: View, by_slice: Array, by_pixel: Float[Array, "I J"]) -> Solution:
+    """A first model with the weights of its view's noise.
+
+    Where entries were filled in, `by_slice` is the share of each slice that was seen, and `by_pixel` how
+    much more of a pixel was seen than of most. Both change the noise in a way that must not be weighted.
+    """
+    pixels, variance = fit_weights(jnp.where(view.coloured, view.colour.pixel**2 * by_pixel, 1))
+    # A slice's variance is a mean over all pixels, but whitening leaves the unseen ones empty.
+    variance = divide(variance, (view.colour.pixel > 0).mean(dtype=variance.dtype))
+    slices = weigh_slices(view.space.variance * by_slice * variance, start.truncated)
+    return unweighted(start)._replace(slice_weights=slices, pixel_weights=pixels)

@@ -1,0 +1,1 @@
+"""The quick answer: blocks and ranks read off the space that the slices span."""

@@ -1,0 +1,64 @@
+"""The blocks of a video, whose maps are images.
+
+Its residual holds ever fainter components, from compression, leaves and whatever passes. Blocks for them
+would come and go. So a block must outweigh all that comes after it, and the rest is noise.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxbtd._core.contractions import multiply_factors, power
+from jaxbtd._core.options import Options
+from jaxbtd._noise.spectrum import LEEWAY, last_true
+from jaxbtd._runtime.staging import stage
+from jaxbtd._runtime.tracing import scalar
+from jaxbtd._solver.solution import Solution, weighted
+from jaxbtd._solver.starts.own_noise import lifted, plain_view
+from jaxbtd._solver.starts.structure import independent_blocks
+from jaxbtd._solver.starts.subspace import SliceSpace, Span
+
+_HIGHEST_RANK_OF_A_PATTERN = 10
+# The energy of a lively time course's steps over its own. Independent values have 2.
+_LIVELY = 0.1
+
+
+def lively(c: Inexact[Array, "K R"], live: Bool[Array, " K"]) -> Bool[Array, " R"]:
+    """Time courses that change from slice to slice."""
+    steps = power(jnp.diff(c, axis=0)) * (live[1:] & live[:-1])[:, None]
+    return steps.sum(0) > _LIVELY * (power(c) * live[:, None]).sum(0)
+
+
+@stage()
+def is_image(solution: Solution) -> Bool[Array, ""]:
+    """Whether the strongest block is a background: steady, and of high rank or under no cap on its rank."""
+    a, b, c = solution.model
+    energy = power(c).sum(0) * power(multiply_factors(a, b)).sum((1, 2))
+    steady = energy.any() & ~lively(c, c.any(1))[jnp.argmax(energy)]
+    lifted = a.shape[2] >= min(a.shape[1], b.shape[1]) > _HIGHEST_RANK_OF_A_PATTERN
+    return steady & (lifted | solution.exceeds_caps | (solution.ranks > _HIGHEST_RANK_OF_A_PATTERN).any())
+
+
+@stage()
+def image_coarseness(slices: Array, like: Array) -> Float[Array, ""]:
+    """The coarseness that lets through only what stands above the noise of each of so many slices."""
+    return jnp.sqrt(LEEWAY * jnp.maximum(slices, 1)).astype(like.dtype)
+
+
+@stage()
+def _dominant(span: Span) -> Span:
+    energies, index = span.strength**2, jnp.arange(len(span.basis))
+    beyond = span.basis[0].size * jnp.maximum(span.slices - len(index), 0).astype(energies.dtype)
+    after = jnp.pad(jnp.cumsum(energies[::-1])[::-1][1:], (0, 1)) + beyond
+    count = last_true((energies > LEEWAY * after) & (index < span.dimension()) & (2 * index < span.slices))
+    # Beside its blocks' own noise an image has fine detail, which is not to be mistaken for more of it.
+    return span._replace(plausible=index < count, echo=jnp.zeros((), bool))
+
+
+def dominant_blocks(space: SliceSpace, caps: Options) -> Solution:
+    """Such blocks of a slice space, with all the rank that stands above the noise. They are not refined."""
+    real, (_, rows, cols) = space.variance.dtype, space.span.basis.shape
+    start = independent_blocks(_dominant(space.span), caps, scalar(1, real), scalar(False, bool))
+    return weighted(
+        lifted(start, space), plain_view(space), scalar(1, real), scalar(np.ones((rows, cols)), real)
+    )

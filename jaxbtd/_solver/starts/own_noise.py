@@ -1,0 +1,199 @@
+"""The slice space as seen against the data's own noise, and the first model that follows from it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Inexact
+
+from jaxbtd._core.contractions import combine_slices, divide, mix_maps, power
+from jaxbtd._core.options import Options
+from jaxbtd._noise.colour import Colour, halves_of, learn_colour, white
+from jaxbtd._noise.spectrum import LEEWAY, concentration, fades, is_correlated, sampled_edge
+from jaxbtd._runtime.staging import stage
+from jaxbtd._runtime.tracing import either, fixed_point, known, scalar, when
+from jaxbtd._solver.starts.confirm import Sample, confirmed
+from jaxbtd._solver.starts.leftover import (
+    enough,
+    leftover,
+    levels_beyond,
+    resampling,
+    signal_directions,
+)
+from jaxbtd._solver.starts.slice_space import slice_space
+from jaxbtd._solver.starts.structure import Structure, independent_blocks, no_blocks
+from jaxbtd._solver.starts.subspace import (
+    OVERSAMPLING,
+    SliceSpace,
+    Span,
+    exact_space,
+    inverse_noise,
+    orthonormalize,
+)
+
+_MAX_ROUNDS = 5
+# With fewer pixels, or fewer slices beyond the blocks, the noise's structure cannot be told from theirs.
+_FEWEST_PIXELS, _FEWEST_SPARE_SLICES = 64, 2
+
+
+class View(NamedTuple):
+    """The slices as they look once a colour is undone."""
+
+    space: SliceSpace
+    """That of the whitened slices, which gives the noise of each and the directions of C."""
+    maps: SliceSpace
+    """That of the straightened slices, in which the blocks are told apart."""
+    colour: Colour
+    coloured: Bool[Array, ""]
+    scene: Bool[Array, ""]
+    """No few blocks stand clear of the rest, so what they leave is misfit and no guide to the noise."""
+
+
+def _is_coloured(y: Array, space: SliceSpace, seen: Array) -> Bool[Array, ""]:
+    """Whether anything speaks against white noise: its levels, its spectrum, or components near its edge."""
+    return _speaks_against_white(*_measure(y, *_combinations(space)), space.span, seen)
+
+
+@stage()
+def _combinations(space: SliceSpace) -> tuple[Array, Array, Array, Array]:
+    """All that `_measure` needs besides y, which every new K compiles and so is kept short."""
+    space = space._replace(coordinates=enough(space.coordinates, 0), variance=enough(space.variance))
+    directions, gain = signal_directions(space, space.span.dimension()), inverse_noise(space.variance)
+    return directions, gain, halves_of(gain > 0).astype(gain.dtype), resampling(directions, gain > 0)
+
+
+@stage("measuring the noise")
+def _measure(y: Array, directions: Array, gain: Array, halves: Array, mixing: Array) -> tuple[Array, Array]:
+    y = enough(y)
+    # The mixing has nothing along the directions, so it gives the residual's combinations from y itself.
+    combined = combine_slices(y, jnp.concatenate([directions, mixing], 1) * gain[:, None])
+    signal, samples = jnp.split(combined, [directions.shape[1]])
+    return power(y * gain - mix_maps(signal, directions)) @ halves, samples
+
+
+@stage(hot=True)
+def _speaks_against_white(halves: Array, samples: Array, span: Span, seen: Array) -> Bool[Array, ""]:
+    count = span.dimension()
+    spare = span.slices - count
+    doubtful = (count > span.dimension(LEEWAY**0.5)) | (count == len(span.basis))
+    # A component may sit on one pixel in slices that were not measured.
+    doubtful |= ((power(span.basis) > 0.5).any((1, 2)) & (jnp.arange(len(span.basis)) < count)).any()
+    # Far below the level that the slices were given, the residual is roundoff.
+    measurable = (spare >= _FEWEST_SPARE_SLICES) & (power(samples).mean() > 1 / LEEWAY)
+    return measurable & (
+        levels_beyond(halves, span, count, seen).uneven() | is_correlated(samples, spare) | doubtful
+    )
+
+
+@stage("measuring the noise")
+def _whiten(
+    y: Array, space: SliceSpace, last: Colour, seen: Array, first: Array
+) -> tuple[Colour, Array, Array]:
+    """The colour of what the space leaves, y without that colour, and the `concentration` that remains."""
+    # At first noise can flood the span. It must stay in the residual to be learnt.
+    flooded = first & (space.span.dimension() > len(space.span.basis) - OVERSAMPLING)
+    count = jnp.where(flooded, space.span.obvious_dimension(), space.span.clear_dimension())
+    rest = leftover(y, space, count)
+    unfiltered = space.span._replace(basis=orthonormalize(rest.signal * last.pixel))
+    levels = levels_beyond(rest.halves(), unfiltered, count, seen)
+    colour = learn_colour(rest.residual, levels, seen)
+    samples = colour.whitened(jnp.moveaxis(rest.resampled(), 0, 2))
+    return colour, colour.whitened(y), jnp.maximum(concentration(jnp.moveaxis(samples, 2, 0)).mean(), 0)
+
+
+_clear_dimension = stage()(Span.clear_dimension)
+
+
+def straightened(signal: Inexact[Array, "P I J"], samples: Array, span: Span, colour: Colour) -> SliceSpace:
+    """The space in which blocks are told apart, for combinations of slices with noise like the `samples`.
+
+    `span` is that of the whitened slices. The result's coordinates have a row for each combination.
+    """
+    samples, clear = colour.straightened(samples), jnp.arange(len(signal)) < span.clear_dimension()
+    variance = jnp.maximum(divide(power(samples).mean(0).sum(), (colour.pixel > 0).sum()), 1 / LEEWAY)
+    core = exact_space(
+        jnp.moveaxis(colour.straightened(signal), 0, 2) * clear, jnp.full(len(signal), variance)
+    )
+    basis, strength, excess = core.span.basis, core.span.strength, sampled_edge(samples)[1]
+    return core._replace(span=span._replace(basis=basis, strength=strength, plausible=clear, excess=excess))
+
+
+@stage()
+def _straightened(y: Array, space: SliceSpace, colour: Colour) -> SliceSpace:
+    rest = leftover(y, space, space.span.clear_dimension())
+    core = straightened(rest.signal, rest.resampled(), space.span, colour)
+    coordinates = (rest.directions * jnp.sqrt(space.variance)[:, None]) @ core.coordinates
+    return SliceSpace(core.span, coordinates, space.variance)
+
+
+def _own_view(y: Array, plain: View, seen: Array, caps: Options, seed: Array) -> View:
+    """Alternate between learning the colour from the residual and counting the blocks without it."""
+
+    def improve(carry: tuple[SliceSpace, Colour], index: Array) -> tuple[tuple[SliceSpace, Colour], Array]:
+        colour, whitened, usual = _whiten(y, *carry, seen, index == 0)
+        space = slice_space(whitened, caps.max_blocks, seed, usual, echo=known(plain.space.span.echo))
+        before, after = (known(_clear_dimension(each.span)) for each in (carry[0], space))
+        return (space, colour), (before == after) & (index > 0)
+
+    def own() -> View:
+        return View(space, _straightened(y, space, colour), colour, ~plain.coloured, plain.scene)
+
+    space, colour = fixed_point(improve, (plain.space, plain.colour), _MAX_ROUNDS)[0]
+    return either(_is_scene(space.span, colour, caps), lambda: plain._replace(scene=~plain.scene), own)
+
+
+@stage()
+def _is_scene(span: Span, colour: Colour, caps: Options) -> Bool[Array, ""]:
+    """Faint blocks fade into the noise too. But noise that is merely uneven is no misfit."""
+    count, merely_uneven = span.clear_dimension(), colour.uneven & ~colour.correlated
+    return (count > caps.max_blocks) | (fades(span.strength**2, count) & ~merely_uneven)
+
+
+_lift = stage()(SliceSpace.lift)
+
+
+def lifted(start: Structure, space: SliceSpace) -> Structure:
+    """A model of the space's span as one of its slices."""
+    return start._replace(model=start.model._replace(c=_lift(space, start.model.c)))
+
+
+def plain_view(space: SliceSpace) -> View:
+    """The slices as they are."""
+    (_, rows, cols), no = space.span.basis.shape, scalar(False, bool)
+    return View(space, space, white(rows, cols, space.span.basis.dtype), no, no)
+
+
+def first_model(
+    y: Array, space: SliceSpace, seen: Array, caps: Options, coarseness: Any, seed: Array
+) -> tuple[Structure, View]:
+    """The blocks of y that stand out of its own noise, and the view in which they were found.
+
+    `space` is that of y itself. It serves if the noise is white, or while `coarseness` is above 1. It
+    also serves if the blocks exceed the caps, so that a real scene gets the closest fit that they allow.
+    """
+    rows, cols, _ = y.shape
+    plain = view = plain_view(space)
+    scene = plain._replace(scene=~plain.scene)
+    if rows * cols >= _FEWEST_PIXELS:
+        coloured = when(known(coarseness) <= 1, lambda _: _is_coloured(y, space, seen), plain.coloured)
+        view = when(coloured, lambda plain: _own_view(y, plain, seen, caps, seed), plain)
+
+    def gives_itself_away(start: Structure, view: View) -> Array:
+        """A filter can take up misfit, and leave a few blocks whose maps fade."""
+        return known(start.truncated) | (known(view.colour.correlated) & known(start.fading))
+
+    def separate(carry: tuple[Structure, View], _: Array) -> tuple[tuple[Structure, View], Array]:
+        start = independent_blocks(carry[1].maps.span, caps, coarseness, carry[1].scene)
+        misfit = when(carry[1].coloured, lambda _: gives_itself_away(start, carry[1]), carry[1].coloured)
+        return (start, when(misfit, lambda _: scene, carry[1])), ~misfit
+
+    start, view = fixed_point(
+        separate, (no_blocks((rows, cols, len(space.span.basis)), y.dtype, caps), view), 2
+    )[0]
+    start = lifted(start, view.maps)
+    return when(
+        view.coloured,
+        lambda start: confirmed(
+            start, view.space.variance, Sample(y, view.space, scalar(0)), view.colour, caps
+        ),
+        start,
+    ), view

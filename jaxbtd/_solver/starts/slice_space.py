@@ -1,0 +1,228 @@
+"""The first stage: the space that the slices span, and each slice's noise.
+
+The passes over the tensor are short stages of their own. In a direct call the reasoning between them sees the
+slices padded with empty ones, so that one program serves many K.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxbtd._core.contractions import combine_slices, correlate_slices, divide, mix_maps, power
+from jaxbtd._core.linalg import resolution, roundoff, singular_values
+from jaxbtd._noise.outliers import typical_size
+from jaxbtd._noise.spectrum import LEEWAY, SIGMAS, pool_variances, variance_within_slices
+from jaxbtd._runtime.staging import stage
+from jaxbtd._runtime.tracing import fixed_point, is_direct, known, scalar, when
+from jaxbtd._solver.problem import slice_energy
+from jaxbtd._solver.starts.subspace import (
+    OVERSAMPLING,
+    SliceSpace,
+    Span,
+    inverse_noise,
+    orthonormalize,
+    random_matrix,
+    rotate,
+    space_of,
+)
+
+_MAX_ROUNDS, _FIRST_ROUNDS = 30, 3
+# The relative change in every slice's noise variance below which the estimate is final.
+_SETTLED = 0.03
+_TINY_SLICE = 25
+# About so many entries show whether successive slices share noise. A fainter correlation does no harm.
+_ECHO_ENTRIES, _FAINT_ECHO = 2**15, 0.05
+
+
+class _Slices(NamedTuple):
+    """What is needed of the tensor between the passes."""
+
+    energy: Float[Array, " K"]
+    few_pixels: Inexact[Array, "N K"]
+
+
+class _Iterate(NamedTuple):
+    space: SliceSpace
+    variance: Float[Array, " K"]
+    """The next estimate of the noise."""
+    mixing: Inexact[Array, "K P"]
+    """The combinations of the slices that give the next basis."""
+    shift: Float[Array, " P"]
+    """How much of the present basis is taken from them."""
+
+
+def slice_space(
+    y: Inexact[Array, "I J K"],
+    blocks: int,
+    seed: Array,
+    usual: Array | None = None,
+    rough: Any = False,
+    echo: Any = False,
+    energy: Array | None = None,
+) -> SliceSpace:
+    """The leading `blocks` components and a few more, for noise of the `usual` concentration, or white.
+
+    Subspace iteration, interleaved with the noise updates of a factor analysis. The noise starts too high,
+    at each slice's whole energy, and falls as components are found. A very noisy slice therefore never
+    passes for a component. A `rough` space has only its strong components right.
+    `echo` says that successive slices are known to share noise, which a few slices may not show.
+    Passing y's `slice_energy` saves a pass.
+    """
+    concentration, no = scalar(0, jnp.finfo(y.dtype).dtype) if usual is None else usual, scalar(False, bool)
+    energy, few = slice_energy(y) if energy is None else energy, y.shape[2] <= 6 * max(blocks, 10)
+    slices, variance = _first_look(y, energy, few, _room(y.shape[2]) if is_direct() else y.shape[2])
+
+    def improve(last: _Iterate, done: Array) -> tuple[_Iterate, Array]:
+        span, ripe = last.space.span, done >= _FIRST_ROUNDS - 1
+        stepped = _power_step(y, last.mixing, span.basis, last.shift)
+        step = *stepped, span.strength, last.variance, slices, concentration, ripe
+
+        def reweigh(carry: tuple[_Iterate, Array], index: Array) -> tuple[tuple[_Iterate, Array], Array]:
+            exact = when(index > 0, lambda _: _energy_beyond(y, carry[0].space), slices.energy)
+            new, *flags = _reweigh(*step, exact, index > 0, np.False_ | echo)
+            # A direct call need not wait for a round that cannot be the last.
+            settled, blurred = known(when(ripe | few, lambda _: flags, [no, no]))
+            return (new, settled), ~blurred
+
+        return fixed_point(reweigh, (last, no), 2)[0]
+
+    rows, cols, count = y.shape
+    first = _first_iterate(slices, variance, seed, rows, cols, min(blocks + OVERSAMPLING, count, rows * cols))
+    return _unpadded(
+        fixed_point(improve, first, _MAX_ROUNDS - (_MAX_ROUNDS - _FIRST_ROUNDS) * rough)[0].space, y.shape[2]
+    )
+
+
+def _room(slices: int) -> int:
+    return 64 if slices <= 64 else max(512 * -(-slices // 512), 1024)
+
+
+def _padded(x: Array, room: int) -> Array:
+    return jnp.pad(x, [(0, room - len(x))] + [(0, 0)] * (x.ndim - 1))
+
+
+@stage()
+def _unpadded(space: SliceSpace, slices: int) -> SliceSpace:
+    return SliceSpace(space.span, space.coordinates[:slices], space.variance[:slices])
+
+
+def _few_pixels(x: Inexact[Array, "N M"], slices: int) -> Array:
+    # An odd step does not keep to one column.
+    return x[:: min(len(x) * _room(slices) // _ECHO_ENTRIES, len(x) // 16) | 1]
+
+
+def _floor(energy: Array, size: int) -> Array:
+    return roundoff(energy.dtype) * (energy > 0) * jnp.maximum(energy, 3 * typical_size(energy)) / size
+
+
+@stage("finding the slice space")
+def _first_look(y: Array, energy: Array, few: bool, room: int) -> tuple[_Slices, Float[Array, " K"]]:
+    flat = y.reshape(-1, y.shape[2])
+    size, count = flat.shape
+    # Few slices cannot vouch for each other, but each shows its noise in its own spectrum.
+    variance = variance_within_slices(y) if few else energy / size
+    if size < _TINY_SLICE and min(size, count) > 1:
+        # Too few entries for statistics, but exactly dependent slices can hold no noise.
+        values = singular_values(flat)
+        variance *= (values > resolution(y.dtype) * values[0]).sum() >= jnp.minimum(size, (energy > 0).sum())
+    return _Slices(_padded(energy, room), _padded(_few_pixels(flat, count).T, room).T), _padded(
+        variance, room
+    )
+
+
+@stage(hot=True)
+def _first_iterate(
+    slices: _Slices, variance: Array, seed: Array, rows: int, cols: int, width: int
+) -> _Iterate:
+    variance, dtype = jnp.maximum(variance, _floor(slices.energy, rows * cols)), slices.few_pixels.dtype
+    weights = random_matrix(seed, (len(variance), width)).astype(dtype)
+    blank = space_of(
+        jnp.zeros((width, rows, cols), dtype), jnp.zeros(width, variance.dtype), weights, variance
+    )
+    return _Iterate(blank, variance, weights * inverse_noise(variance)[:, None], blank.span.strength)
+
+
+@stage("finding the slice space")
+def _power_step(
+    y: Array, mixing: Array, last: Array, shift: Array
+) -> tuple[Inexact[Array, "P I J"], Inexact[Array, "K P"]]:
+    basis = orthonormalize(combine_slices(y, mixing[: y.shape[2]]) - shift[:, None, None] * last)
+    return basis, _padded(correlate_slices(y, basis), len(mixing))
+
+
+def _held(span: Span) -> Bool[Array, " P"]:
+    """The leading matrices, which leave at least half of the dimensions to show the noise."""
+    return jnp.arange(len(span.basis)) < jnp.minimum(span.slices, span.basis[0].size) // 2
+
+
+@stage()
+def _energy_beyond(y: Array, space: SliceSpace) -> Float[Array, " K"]:
+    signal = mix_maps(space.span.basis, space.coordinates[: y.shape[2]] * _held(space.span))
+    return _padded(power(y - signal).sum((0, 1)), len(space.variance))
+
+
+def _has_echo(space: SliceSpace, weights: Array, held: Array, slices: _Slices) -> Bool[Array, ""]:
+    basis = _few_pixels(space.span.basis.reshape(len(held), -1).T, len(weights))
+    residual = (slices.few_pixels - basis @ (space.coordinates * held).T) * inverse_noise(space.variance)
+    spare = jnp.maximum(space.span.slices - held.sum(), 1)
+    correlation = divide((residual[:, :-1].conj() * residual[:, 1:]).sum(), power(residual).sum())
+    # Taking components out leaves even white noise correlated.
+    correlation += (weights[:-1].conj() * weights[1:] * held).sum() / spare
+    return jnp.abs(correlation) > _FAINT_ECHO + SIGMAS / jnp.sqrt(1.0 * len(basis) * spare)
+
+
+@stage(hot=True)
+def _reweigh(
+    basis: Array,
+    coordinates: Array,
+    last_strength: Array,
+    variance: Array,
+    slices: _Slices,
+    usual: Array,
+    ripe: Array,
+    exact: Array,
+    is_exact: Array,
+    echo: Array,
+) -> tuple[_Iterate, Bool[Array, ""], Bool[Array, ""]]:
+    """Count the components, estimate each slice's noise from the rest, and say whether both have settled.
+
+    Last comes whether roundoff blurred that rest, as beside a high baseline. It must then be given `exact`.
+    """
+    space, weights = rotate(basis, coordinates, variance)
+    squares, size, held = power(space.coordinates), basis[0].size, _held(space.span)
+    beyond = jnp.where(is_exact, exact, slices.energy - squares @ held.astype(variance.dtype))
+    blurred = (beyond < 100 * resolution(basis.dtype) * slices.energy).any()
+    beyond = jnp.where(is_exact, beyond, jnp.maximum(beyond, resolution(basis.dtype) * slices.energy))
+    span = space.span._replace(usual=usual, echo=echo | _has_echo(space, weights, held, slices))
+    # Copies of a slice leave each other no residual, so their own variance would make them look strong.
+    energies = divide(1.0, jnp.maximum(variance, typical_size(variance))) @ squares
+    span = span.sifted(divide(beyond, variance).sum(), held, energies)
+    count = span.dimension()
+    signal, dof = (jnp.arange(len(held)) < count) & span.plausible, jnp.maximum(size - count, 1)
+
+    # A few slices that share their noise count as one, or they would draw the basis to themselves.
+    copies = jnp.where(signal | span.echo, 1, jnp.clip(span.strength**2 / span.edge(), 1, LEEWAY))
+    left = jnp.maximum(beyond + squares @ (held * copies - signal), resolution(beyond.dtype) * beyond) / dof
+    # The fit absorbs the share `leverage` of a slice's noise. Near 1 the residual says nothing.
+    leverage = jnp.minimum((power(weights) * signal).sum(1), 1)
+    trust = leverage**4
+    updated = jnp.maximum((left + trust * variance) / (1 - leverage + trust), _floor(slices.energy, size))
+    updated = pool_variances(updated, dof)
+
+    # A component that may yet pass the edge is rising fast. After a few rounds it also leads the next one.
+    rise, lead = (
+        2 * jnp.abs(span.strength - last_strength),
+        -jnp.diff(span.strength, append=span.strength[-1:]),
+    )
+    rising = span._replace(
+        strength=span.strength + jnp.where(ripe, jnp.minimum(rise, 3 * lead), rise) * ~signal
+    )
+    settled = jnp.all(jnp.abs(updated - variance) <= _SETTLED * variance) & (rising.dimension() == count)
+    # Shifting the spectrum by half of the least value found speeds the iteration up (Feng and others, 2024).
+    shift = divide(span.strength[-1] ** 2 / 2, span.strength) * jnp.sqrt(
+        typical_size(divide(variance, updated))
+    )
+    mixing = weights * inverse_noise(updated)[:, None]
+    return _Iterate(space._replace(span=span), updated, mixing, shift), settled, blurred

@@ -1,0 +1,132 @@
+"""The space of matrices that slices span, in units of their noise."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jaxbtd._core.contractions import divide
+from jaxbtd._core.linalg import orthonormal_columns, svd
+from jaxbtd._noise.spectrum import (
+    LEEWAY,
+    before_last_gap,
+    is_flat,
+    last_true,
+    noise_edge,
+    vector_noise,
+)
+from jaxbtd._runtime.tracing import when
+
+OVERSAMPLING = 6
+
+
+class Span(NamedTuple):
+    """The leading singular matrices of the slices, each scaled to unit noise. Nothing here has size K."""
+
+    basis: Inexact[Array, "P I J"]
+    """Orthonormal matrices, strongest first."""
+    strength: Float[Array, " P"]
+    """Singular values, in units of the noise."""
+    slices: Int[Array, ""]
+    """How many slices hold data."""
+    plausible: Bool[Array, " P"]
+    """False for a matrix that looks like noise, and is no stronger than noise could be."""
+    usual: Float[Array, ""]
+    """The `concentration` of the noise within a slice."""
+    excess: Float[Array, ""]
+    """The excess of the noise in a basis matrix: see `sampled_edge`."""
+    echo: Bool[Array, ""]
+    """Whether successive slices share noise."""
+
+    def gathering(self) -> Float[Array, ""]:
+        """The most by which a combination of the slices can gather the noise that they share."""
+        return jnp.where(self.echo, self.slices, 1).astype(self.strength.dtype)
+
+    def edge(self) -> Float[Array, ""]:
+        """The squared strength that white noise hardly ever reaches."""
+        return noise_edge(self.basis[0].size, jnp.maximum(self.slices, 1))
+
+    def dimension(self, coarseness: Array | float = 1.0) -> Int[Array, ""]:
+        """How many basis matrices stand `coarseness` times above white noise."""
+        return last_true(self.plausible & (self.strength**2 > self.edge() * coarseness**2))
+
+    def clear_dimension(self) -> Int[Array, ""]:
+        """How many stand above noise that may not be white: far above it, or before a gap."""
+        apart = before_last_gap(
+            self.strength**2, self.dimension(), jnp.minimum(self.slices, self.basis[0].size)
+        )
+        # Noise that is concentrated this many times along each axis raises the edge by the square, at most.
+        crowding = 1 + 2 * self.usual / sum(self.basis.shape[1:])
+        return jnp.maximum(apart, self.dimension(LEEWAY**0.5 * crowding))
+
+    def obvious_dimension(self) -> Int[Array, ""]:
+        """How many come before the last step down that no noise makes, or the clear ones if there is none."""
+        energies, clear = self.strength**2, self.clear_dimension()
+        obvious = last_true((energies[:-1] > LEEWAY * energies[1:]) & (jnp.arange(len(energies) - 1) < clear))
+        return jnp.where(obvious > 0, obvious, clear)
+
+    def sifted(self, rest: Float[Array, ""], held: Bool[Array, " P"], energies: Float[Array, " P"]) -> "Span":
+        """The span with `plausible` set. `rest` is the slices' energy beyond the `held` matrices."""
+        entries = self.basis[0].size * jnp.maximum(self.slices - held.sum(), 1.0)
+        after = rest + jnp.cumsum((energies * held)[::-1])[::-1] - energies * held
+        reach = LEEWAY * jnp.where(self.echo, after, self.edge() * rest / entries)
+        doubtful = (energies < reach) & (self.strength**2 > self.edge())
+        flat = when(doubtful.any(), lambda _: is_flat(self.basis, self.usual), doubtful)
+        return self._replace(plausible=~(flat & doubtful))
+
+    def basis_noise(self) -> Float[Array, " P"]:
+        """Noise variance per entry of each basis matrix."""
+        return vector_noise(self.strength, self.basis[0].size, self.slices)
+
+
+class SliceSpace(NamedTuple):
+    """A span, and each slice's place in it."""
+
+    span: Span
+    coordinates: Inexact[Array, "K P"]
+    """Each slice in the span's basis, in the data's units."""
+    variance: Float[Array, " K"]
+    """Noise variance of each slice; zero for a slice without data."""
+
+    def lift(self, c: Inexact[Array, "P R"]) -> Inexact[Array, "K R"]:
+        """C of the slices, from C of the P matrices strength * basis."""
+        return divide(self.coordinates, self.span.strength) @ c
+
+
+def space_of(basis: Array, strength: Array, coordinates: Array, variance: Array) -> SliceSpace:
+    slices, one = (variance > 0).sum(dtype=jnp.int32), jnp.ones((), strength.dtype)
+    return SliceSpace(
+        Span(basis, strength, slices, strength >= 0, 0 * one, one, one < 0), coordinates, variance
+    )
+
+
+def inverse_noise(variance: Array) -> Array:
+    """The factor that scales a slice to unit noise, and zero for a slice without data."""
+    return divide(1.0, jnp.sqrt(variance))
+
+
+def random_matrix(seed: Array, shape: tuple[int, int]) -> Array:
+    """Uniform numbers in (-1, 1) from an integer hash, which compiles far faster than `jax.random`."""
+    bits = seed + (1 + lax.iota(jnp.uint32, shape[0] * shape[1]).reshape(shape)) * jnp.uint32(0x9E3779B9)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35, 0x85EBCA6B):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    return bits.astype(jnp.int32) * 2.0**-31
+
+
+def orthonormalize(matrices: Inexact[Array, "P I J"]) -> Inexact[Array, "P I J"]:
+    """An orthonormal basis of the span of P <= IJ matrices."""
+    return orthonormal_columns(matrices.reshape(len(matrices), -1).T).T.reshape(matrices.shape)
+
+
+def rotate(basis: Array, coordinates: Array, variance: Array) -> tuple[SliceSpace, Inexact[Array, "K P"]]:
+    """The Rayleigh-Ritz step: the best singular triplets within a basis, and their slice weights."""
+    weights, strength, turn = svd(coordinates * inverse_noise(variance)[:, None])
+    return space_of(jnp.tensordot(turn, basis, 1), strength, coordinates @ turn.conj().T, variance), weights
+
+
+def exact_space(y: Inexact[Array, "I J K"], variance: Float[Array, " K"]) -> SliceSpace:
+    """The whole slice space of a tensor with few slices and known noise."""
+    slices = y.reshape(-1, y.shape[2]).T
+    _, strength, basis = svd(slices * inverse_noise(variance)[:, None])
+    return space_of(basis.reshape(-1, *y.shape[:2]), strength, slices @ basis.conj().T, variance)

@@ -1,1 +1,0 @@
-"""The pure steps from data to blocks, which `decompose` and the tracker share."""

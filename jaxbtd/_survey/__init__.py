@@ -1,0 +1,1 @@
+"""`survey`: models of growing size, and the one that the data supports."""

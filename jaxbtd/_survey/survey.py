@@ -1,0 +1,109 @@
+"""`survey`: models of growing size, and the largest that the data supports."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxbtd._core.checks import as_data, as_mask, refuse_unusable, unmask
+from jaxbtd._core.options import checked_options
+from jaxbtd._runtime.staging import gathered
+from jaxbtd._runtime.threads import one_blas_thread
+from jaxbtd._runtime.tracing import is_direct, scalar
+from jaxbtd._survey.ladder import Ladder, Rung
+from jaxbtd._survey.stability import stability
+from jaxbtd._survey.surveyed import STABLE, Surveyed, explain
+
+
+def survey(
+    y: ArrayLike,
+    *,
+    max_blocks: int = 10,
+    max_rank: int | None = 10,
+    mask: ArrayLike | None = None,
+    nonnegative: bool = False,
+    robust: bool = False,
+) -> Surveyed:
+    """Fit models of growing size, and choose the largest whose every term is stable and earns its place.
+
+    Use it on measurements, which are never exactly low-rank. A term earns its place if it stands out of
+    what the model leaves. A block is stable if it comes back from another start and from each half of
+    the data. The result has the `fits`, the `best` one, the evidence, and the `reason` in a sentence.
+
+    Args:
+        y: (I, J, K), real, complex or integer.
+        max_blocks, max_rank, mask, nonnegative, robust: as for `decompose`.
+
+    Raises:
+        ValueError, TypeError: for input that cannot be used, and under jit, vmap or grad.
+    """
+    if not is_direct():
+        raise TypeError(
+            "survey chooses among fits, so it needs concrete input and cannot run under jit, vmap or grad: "
+            "call it outside, and give its best fit's ranks to decompose there"
+        )
+    y, mask = gathered(unmask(y, mask))
+    data = as_data(y)
+    options = checked_options(data.shape, data.dtype, max_blocks, max_rank, None, nonnegative, robust)
+    observed = as_mask(mask, data.shape)
+    refuse_unusable(y, data, observed)
+    if observed is not None and not np.any(np.asarray(observed)):
+        raise ValueError("mask hides every entry: it must be True where y was observed")
+    with one_blas_thread():
+        return _survey(Ladder(data, observed, options))
+
+
+class _Entry(NamedTuple):
+    rung: Rung
+    restart: float = np.nan
+    halves: float = np.nan
+
+
+def _survey(ladder: Ladder) -> Surveyed:
+    leading, others = ladder.climb()
+    nonnegative, most = ladder.options.nonnegative, ladder.caps.max_blocks
+    earning = max((rung.blocks for rung in leading if rung.earns), default=most)
+    width = min(earning + 1, most)
+
+    best, fallback, entries = None, None, []
+    for rung in reversed([rung for rung in leading if rung.blocks <= earning]):
+        entry = _Entry(ladder.constrained(rung, width))
+        # Each test of a nonnegative model may have to unmix, so only those that decide are made.
+        if not nonnegative or (rung.earns and best is None):
+            entry = _Entry(entry.rung, *stability(ladder, rung, entry.rung))
+        if best is None and rung.earns and entry.restart >= STABLE and entry.halves >= STABLE:
+            best = entry
+        if rung.solution is ladder.own.solution:
+            fallback = entry
+        entries.append(entry)
+    if (best := best or fallback) is None:
+        entries.append(best := _Entry(ladder.constrained(ladder.own, max(width, ladder.own.blocks))))
+
+    # One block too many, and other ranks, show what the best model's size is worth.
+    for rung in leading:
+        if rung.blocks == earning + 1 and not (nonnegative and best.rung.blocks < earning):
+            evidence = () if nonnegative else stability(ladder, rung, rung)
+            entries.append(_Entry(ladder.constrained(rung, width), *evidence))
+    if nonnegative:
+        others = [_thinned(ladder, best.rung)] if best.rung.size[1] > best.rung.blocks else []
+    for rung in others:
+        if rung.blocks <= width and rung.size not in [entry.rung.size for entry in entries]:
+            entries.append(_Entry(rung))
+
+    entries.sort(key=lambda entry: entry.rung.size)
+    found = Surveyed(
+        fits=tuple(entry.rung.fit for entry in entries),
+        chosen=[entry is best for entry in entries].index(True),
+        reason="",
+        earns=np.array([entry.rung.earns for entry in entries]),
+        restart=np.array([entry.restart for entry in entries]),
+        halves=np.array([entry.halves for entry in entries]),
+    )
+    return found._replace(reason=explain(found))
+
+
+def _thinned(ladder: Ladder, rung: Rung) -> Rung:
+    """A nonnegative model at rank 1."""
+    ranks = scalar(np.asarray(rung.solution.ranks) > 0)
+    solution = rung.solution._replace(ranks=ranks, exceeds_caps=scalar(False, bool))
+    return ladder.constrained(Rung(solution, rung.fit), len(ranks))

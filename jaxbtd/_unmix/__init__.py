@@ -1,0 +1,1 @@
+"""Nonnegative models, and the materials of a scene."""

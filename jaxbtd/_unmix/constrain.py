@@ -1,0 +1,124 @@
+"""From an unconstrained fit to one with nonnegative A, B and C."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float
+
+from jaxbtd._core.contractions import combine_slices, divide, gram, multiply_factors, phase, power
+from jaxbtd._core.linalg import singular_values
+from jaxbtd._core.model import BTD, reconstruct
+from jaxbtd._core.options import Options
+from jaxbtd._core.solves import least_squares, nonnegative
+from jaxbtd._core.updates import solve_ridge
+from jaxbtd._noise.spectrum import count_above_noise
+from jaxbtd._runtime.staging import stage
+from jaxbtd._runtime.tracing import fixed_point, known, when
+from jaxbtd._solver.problem import Problem
+from jaxbtd._solver.refine import Refined, refine
+from jaxbtd._solver.solution import Solution
+from jaxbtd._solver.starts.structure import given_ranks
+from jaxbtd._solver.uniqueness import parameter_count
+from jaxbtd._unmix.unmix import extreme_points, unmix
+
+
+@stage()
+def nonnegative_factors(maps: Float[Array, "R I J"], ranks: Array, max_rank: int) -> tuple[Array, Array]:
+    """Rough nonnegative A and B of the maps' positive parts: B spans each map's most extreme rows."""
+
+    def factor(matrix: Array, rank: Array) -> tuple[Array, Array]:
+        matrix, live = jnp.maximum(matrix, 0), jnp.arange(max_rank) < rank
+        rows = divide(matrix, matrix.sum(1, keepdims=True))
+        corners = extreme_points(rows, max_rank, 1) @ rows
+        # A cone that only just holds the rows is a poor local minimum, so it is widened.
+        b = jnp.maximum(2 * corners - rows.mean(0), 0).T * live
+        b = divide(b, jnp.linalg.norm(b, axis=0))
+        a = nonnegative(gram(b), matrix @ b, divide(matrix @ b, gram(b).sum(0)), passes=10)
+        return a, b
+
+    return jax.vmap(factor)(maps, ranks)
+
+
+def _positive_blocks(model: BTD) -> tuple[Array, Array]:
+    """The maps and C, with the sign of each block chosen so that its positive parts hold the most."""
+    maps = multiply_factors(model.a, model.b)
+    map_lean = divide((maps * jnp.abs(maps)).sum((1, 2)), power(maps).sum((1, 2)))
+    sign = phase(map_lean + divide((model.c * jnp.abs(model.c)).sum(0), power(model.c).sum(0)))
+    return maps * sign[:, None, None], model.c * sign
+
+
+def _clearly_signed(maps: Array, white_c: Array, ranks: Array) -> Bool[Array, ""]:
+    """Whether the blocks' negative parts hold more energy than noise explains."""
+    map_energy, c_energy = power(maps).sum((1, 2)), power(white_c).sum(0)
+    negative = power(jnp.minimum(maps, 0)).sum((1, 2)) @ c_energy
+    negative += power(jnp.minimum(white_c, 0)).sum(0) @ map_energy
+    noise = parameter_count(ranks, (*maps.shape[1:], len(white_c)))
+    return negative > 10 * noise + 1e-3 * (map_energy @ c_energy)
+
+
+@stage("unmixing")
+def _materials(problem: Problem, solution: Solution, options: Options) -> tuple[Array, Array, Array]:
+    """Maps, C and ranks by unmixing."""
+    model, weights = solution.model, solution.slice_weights
+    present = -jnp.sort(-solution.ranks) > 0
+    filled = problem.fill(reconstruct(model))[0] * weights
+    maps, c = unmix(filled, present)
+    covariance = solve_ridge(gram(c), jnp.diag(present.astype(c.dtype)), jnp.zeros(()))
+    values = jax.vmap(singular_values)(combine_slices(filled, c @ covariance))
+    found = count_above_noise(values, jnp.diagonal(covariance), maps.shape[1:])
+    ranks = jnp.clip(found, 1, model.a.shape[2])
+    if options.ranks is not None:
+        ranks = given_ranks(options.ranks, found)
+    return maps, divide(c, weights[:, None]), ranks * present
+
+
+@stage()
+def _as_found(solution: Solution, signed: Array) -> tuple[Array, Array, Array]:
+    """The maps and C with their best signs, and whether to unmix instead."""
+    weights = solution.slice_weights
+    maps, c = _positive_blocks(solution.model)
+    scene = solution.exceeds_caps | _clearly_signed(maps, c * weights[:, None], solution.ranks)
+    return maps, c, scene & ~(signed & (weights > 0)).any()
+
+
+@stage()
+def _clipped(c: Array, signed: Array) -> Array:
+    return c * (signed[:, None] | (c > 0))
+
+
+def _solve_c(signed: Array, waiting: Array, gram: Array, rhs: Array, c: Array) -> Array:
+    solved = jnp.where(signed[:, None], least_squares(gram, rhs, c), nonnegative(gram, rhs, c))
+    return jnp.where(waiting, c, solved)
+
+
+def rough_blocks(problem: Problem, solution: Solution, options: Options, signed: Any) -> tuple[Array, ...]:
+    """The maps, C and ranks from which `constrain` starts, and whether they come from unmixing."""
+    maps, c, scene = _as_found(solution, signed)
+    found = maps, c, solution.ranks
+    return *when(scene, lambda _: _materials(problem, solution, options.caps), found), scene
+
+
+def constrain(
+    problem: Problem, solution: Solution, options: Options, signed: Bool[Array, " K"] | None = None
+) -> Solution:
+    """Refit with nonnegative factors, except in the `signed` rows of C.
+
+    Often low rank has already found nonnegative blocks. If it has not, or the data exceeds the caps as
+    a real scene does, the blocks are taken to be materials and C is found by unmixing.
+    """
+    free: Any = np.zeros(problem.y.shape[2], bool) if signed is None else signed
+    maps, c, ranks, scene = rough_blocks(problem, solution, options, free)
+    start = BTD(*nonnegative_factors(maps, ranks, solution.model.a.shape[2]), _clipped(c, free))
+
+    # A and B are rough at first, and would drag C along: C waits until they have settled.
+    def settle(last: Refined, index: Array) -> tuple[Refined, Array]:
+        solve_c = Partial(_solve_c, free, index == 0)
+        refined = refine(solution.weighing(problem), last.model, solution.slice_weights, nonnegative, solve_c)
+        sweeps = known(last.sweeps) + known(refined.sweeps)
+        return refined._replace(sweeps=sweeps), known(scene) & known(solution.exceeds_caps)
+
+    refined = fixed_point(settle, Refined(start, solution.sweeps, solution.converged), 2)[0]
+    return solution._replace(**refined._asdict(), ranks=ranks)

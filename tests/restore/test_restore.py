@@ -1,0 +1,137 @@
+"""`restore`, and the holes that it rehearses on."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+import jaxbtd
+from jaxbtd._restore.holes import between, hold_out, kinds
+from tests.planted import SHAPE, distance, noisy, plant
+
+ROWS, COLS, SLICES = SHAPE
+PATTERNS = {"entries": SHAPE, "pixels": (ROWS, COLS, 1), "stripes": (1, COLS, SLICES)}
+
+
+def hide(seed, pattern, share=0.3):
+    return np.broadcast_to(np.random.default_rng(seed).random(PATTERNS[pattern]) > share, SHAPE)
+
+
+def restore(y, mask=None):
+    restored = jaxbtd.restore(y, mask)
+    return np.asarray(restored.estimate), float(restored.expected_error)
+
+
+def scene(seed, snr_db, dtype=float):
+    """Maps of full rank with falling singular values, which no caps hold."""
+    rng = np.random.default_rng(seed)
+
+    def draw(*size):
+        return rng.standard_normal(size) + (1j * rng.standard_normal(size) if dtype is complex else 0)
+
+    maps = draw(16, ROWS, COLS) / np.arange(1, COLS + 1) @ draw(COLS, COLS)
+    return noisy(rng, maps, draw(SLICES, 16), snr_db)
+
+
+@settings(max_examples=3)
+@example(256, "pixels")  # the held-out pixels have half the energy of the holes
+@given(st.integers(0, 2**16), st.sampled_from(list(PATTERNS)))
+def test_holes_are_filled_noise_is_removed_and_the_error_is_forecast(seed, pattern):
+    data, seen = plant(seed), hide(seed + 1, pattern)
+    estimate, forecast = restore(np.where(seen, data.y, np.nan), seen)
+    assert max(distance(data.clean[part], estimate[part]) for part in (seen, ~seen)) < 0.04
+    assert forecast == pytest.approx(distance(data.y[~seen], estimate[~seen]), rel=0.2)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_denoising_beats_the_best_truncated_svd_and_knows_its_error(dtype):
+    data = scene(0, 10, dtype)
+    u, s, vh = np.linalg.svd(data.y.reshape(-1, SLICES), full_matrices=False)
+    best = min(distance(data.clean, (u[:, :r] * s[:r] @ vh[:r]).reshape(SHAPE)) for r in range(1, 20))
+    estimate, forecast = restore(data.y)
+    assert distance(data.clean, estimate) < 0.95 * best
+    assert forecast == pytest.approx(distance(data.clean, estimate), rel=0.2)
+
+
+@settings(max_examples=3)
+@given(st.integers(0, 2**16), st.sampled_from([1e-30, 1.0, 1e30]))
+def test_uneven_noise_is_removed_in_any_units(seed, unit):
+    data = plant(seed)
+    y = data.clean + (data.y - data.clean) * np.geomspace(0.2, 5, SLICES)
+    estimate, forecast = restore(y * unit)
+    error = distance(data.clean, estimate.astype(float) / unit)
+    assert error < 0.2 * distance(data.clean, y) and forecast == pytest.approx(error, rel=0.5)
+
+
+def test_observed_entries_without_noise_are_left_alone():
+    y, seen = scene(0, 400).clean.astype(np.float32), hide(0, "entries")
+    np.testing.assert_array_equal(restore(y)[0], y)
+    estimate, _ = restore(np.ma.masked_array(y, ~seen))
+    assert distance(y[seen], estimate[seen]) < 1e-3 and distance(y[~seen], estimate[~seen]) < 0.05
+
+
+def test_counts_are_filled_in_without_negative_values():
+    rate, seen = 20 * plant(kind="nonnegative").clean ** 2, hide(0, "entries", 0.5)
+    counts = np.random.default_rng(1).poisson(rate)
+    estimate, _ = restore(counts, seen)
+    assert estimate[~seen].min() >= 0 and distance(rate, estimate) < 0.7 * distance(rate, counts)
+
+
+def test_whole_slices_and_rows_are_bridged():
+    rows, cols, slices = np.ix_(np.arange(ROWS + 1), np.arange(COLS), np.arange(SLICES + 3))
+    y = np.sin(rows / 8 + cols) * np.cos(slices / 12) + 2
+    seen = np.broadcast_to((rows != 7) & ~np.isin(slices, [20, 50, 51]), y.shape)
+    estimate, forecast = restore(y, seen)
+    assert distance(y[~seen], estimate[~seen]) < 0.005 and 0 < forecast < 0.03
+
+
+def test_a_checkerboard_which_low_rank_cannot_fill_is_filled_from_neighbours():
+    rows, cols, slices = np.indices(SHAPE)
+    y, seen = np.sin(rows / 8 + cols / 9) * np.cos(slices / 12), (rows + cols + slices) % 2 == 0
+    estimate, forecast = restore(y, seen)
+    assert distance(y[~seen], estimate[~seen]) < min(0.02, 2 * forecast)
+
+
+def test_zeros_and_tiny_tensors_come_back():
+    for y in np.zeros(SHAPE), np.arange(8).reshape(2, 2, 2), np.ones((1, 1, 1)):
+        np.testing.assert_array_equal(restore(y)[0], y)
+    assert not restore(np.zeros(SHAPE), hide(0, "entries"))[0].any()
+    estimate, forecast = restore(np.full((2, 2, 2), 3), np.arange(8).reshape(2, 2, 2) == 0)
+    assert (estimate == 3).all() and forecast == 1
+    assert repr(jaxbtd.restore(np.ones((1, 2, 3)))) == "Restored(estimate=float32[1, 2, 3], expected_error=0)"
+
+
+def test_bad_input_is_refused_with_its_cause():
+    y = plant().y
+    for arguments, cause in [
+        ((np.where(y > 0, y, np.nan),), "pass mask="),
+        ((y, np.zeros(SHAPE, bool)), "hides every entry"),
+        ((y, np.ones(5, bool)), "mask has shape"),
+        ((y[0],), "3 dimensions"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            jaxbtd.restore(*arguments)
+    with pytest.raises(TypeError, match="concrete input"):
+        jax.jit(jaxbtd.restore)(y)
+
+
+@given(st.integers(0, 2**16), st.sampled_from(list(PATTERNS)), st.floats(0.02, 0.6))
+def test_held_out_entries_are_a_tenth_and_look_like_the_holes(seed, pattern, share):
+    seen = hide(seed, pattern, share)
+    held = hold_out(seen, np.random.default_rng(seed))
+    assert not held[~seen].any() and 0.08 < held.sum() / seen.sum() < 0.15
+    assert np.median(kinds(seen & ~held)[held]) == np.median(kinds(seen)[~seen])
+
+
+@given(st.integers(0, 2**16), st.integers(0, 2))
+def test_between_interpolates_each_fibre(seed, axis):
+    rng = np.random.default_rng(seed)
+    x, known = rng.random((4, 5, 6)), rng.random((4, 5, 6)) < 0.3
+
+    def line(fibre):
+        where = np.flatnonzero(np.isfinite(fibre))
+        return np.interp(np.arange(len(fibre)), where, fibre[where]) if len(where) else fibre
+
+    expected = np.apply_along_axis(line, axis, np.where(known, x, np.nan))
+    np.testing.assert_allclose(between((x,), known, ~known, axis)[0], expected[~known])
