@@ -38,14 +38,19 @@ def scalar(value: Any, dtype: Any = np.int32) -> Any:
 
 
 def precise(function: Function) -> Function:
-    """The function with full precision in every matrix product.
+    """The function with full precision in every matrix product, and NumPy's rules of promotion.
 
-    Accelerators default to TF32 or bfloat16, which ruins Gram matrices.
+    Accelerators default to TF32 or bfloat16, which ruins Gram matrices. A caller's stricter rules are meant
+    for the caller's own code, and hold again on return.
     """
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             return function(*args, **kwargs)
 
     return cast(Function, call)
