@@ -7,10 +7,10 @@ from jaxbtd._core.contractions import mix_maps, power
 from jaxbtd._core.model import BTD
 from jaxbtd._runtime.staging import stage
 from jaxbtd._runtime.tracing import either, known, select
+from jaxbtd._solver.criterion import description_length
 from jaxbtd._solver.problem import Problem
 from jaxbtd._solver.solution import Solution
 from jaxbtd._solver.starts.images import dominant_blocks, lively
-from jaxbtd._solver.starts.race import PARAMETER_COST
 from jaxbtd._solver.starts.slice_space import slice_space
 from jaxbtd._solver.starts.subspace import Span
 from jaxbtd._solver.uniqueness import parameter_count
@@ -105,13 +105,17 @@ def _reviewed(
     before, after = old.pending.c * fresh, model.c[options.max_blocks :] * fresh
     continuous = power(after - before).sum() <= _SMALL_STEP**2 * power(before).sum()
 
-    def cost(inner: Internals, c: Array) -> Array:
-        residual = problem.y[..., options.max_blocks :] - mix_maps(inner.blocks.maps, c)
-        seen = 1 if problem.observed is None else problem.observed[..., options.max_blocks :]
-        ranks = inner.blocks.ranks * inner.blocks.awake
-        return (seen * power(residual)).sum() + PARAMETER_COST * parameter_count(ranks, residual.shape)
+    y = problem.y[..., options.max_blocks :]
+    seen = fresh[:, 0] if problem.observed is None else problem.observed[..., options.max_blocks :]
+    seen, reals = jnp.broadcast_to(seen, y.shape).astype(y.real.dtype), 1 + jnp.iscomplexobj(y)
 
-    better = cost(new, after) < (1 - _WORTHWHILE * capped) * cost(old, before)
+    def length(inner: Internals, c: Array, handicap: Array | float) -> Array:
+        error = (seen * power(y - mix_maps(inner.blocks.maps, c))).sum() / (1 - handicap)
+        ranks = inner.blocks.ranks * inner.blocks.awake
+        parameters = parameter_count(ranks, (*y.shape[:2], old.watch.pending))
+        return description_length(error, (seen * power(y)).sum(), reals * seen.sum(), reals * parameters)
+
+    better = length(new, after, _WORTHWHILE * capped.astype(seen.dtype)) < length(old, before, 0)
     taken = old.plan.alarmed | (old.watch.hushed > 0) | continuous | better
     new = new._replace(plan=new.plan._replace(redealt=~continuous))
     # With nothing due, the routine update takes the pending slices in.
