@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxbtd._core.checks import as_count
 from jaxbtd.io._axes import Labels, Order
-from jaxbtd.io._errors import FileError, printable, reading
-from jaxbtd.io._formats import list_variables
-from jaxbtd.io._layout import choose_layout, choose_variable
+from jaxbtd.io._errors import printable, reading
+from jaxbtd.io._layout import choose_layout
 from jaxbtd.io._memory import check_memory
-from jaxbtd.io._stored import Stored, along, whole
+from jaxbtd.io._opened import Opened, open_variable
+from jaxbtd.io._stored import along, whole
 from jaxbtd.io._view import View
 
 _READ_AHEAD_BYTES = (2**25, 2**28)
@@ -38,11 +38,12 @@ class TensorFile:
     warnings: tuple[str, ...]
     """Oddities of the file that did not stop it from being read."""
 
-    def __init__(self, path: Path, kind: str, name: str, stored: Stored, view: View) -> None:
-        self._path, self._kind, self._stored, self._view = path, kind, stored, view
+    def __init__(self, source: Opened, view: View) -> None:
+        self._path, self._kind, name, self._stored, _ = source
+        self._view = view
         self._held_slices, self._held = range(0), np.empty(0)
         self.shape, self.dtype, self.axis, self.variable = view.shape, view.dtype, view.axis, name or None
-        self.warnings = tuple(map(printable, stored.warnings))
+        self.warnings = tuple(map(printable, self._stored.warnings))
         label, values, *_ = view.labels.slices
         self.wavelengths = (
             tuple(values.tolist()) if values is not None and "wavelength" in label.lower() else None
@@ -121,19 +122,9 @@ def open_tensor(
     if not isinstance(grey, bool | np.bool_):
         raise TypeError(f"grey must be True or False, not {grey!r}")
     path, shrink = Path(path), as_count(shrink, "shrink")
-    kind, variables = list_variables(path)
-    variable = choose_variable(path, variables, var, sizes)
-    place = f"{variable.name} in {path}" if variable.name else str(path)
-    with reading(path, kind):
-        stored = variable.open()
-    if stored.dtype.kind not in "biufc":
-        raise FileError(f"{place} must hold numbers, but its type is {stored.dtype}")
-    if var is None:  # the array that was meant may be one that cannot be read
-        stored = stored.warning(
-            *(f"{each.problem}." for each in variables if each.problem and not each.spare)
-        )
-    layout = choose_layout(place, stored, axis, sizes, variables)
-    return TensorFile(path, kind, variable.name, stored, View(place, stored, layout, order, grey, shrink))
+    source = open_variable(path, var, sizes)
+    layout = choose_layout(source.place, source.stored, axis, sizes, source.siblings)
+    return TensorFile(source, View(source.place, source.stored, layout, order, grey, shrink))
 
 
 def labels_of(file: TensorFile) -> Labels:

@@ -1,0 +1,43 @@
+"""The one array of a file that is meant, opened but not yet read."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxbtd.io._errors import FileError, reading
+from jaxbtd.io._formats import list_variables
+from jaxbtd.io._layout import choose_variable
+from jaxbtd.io._stored import Stored, Variable
+
+
+class Opened(NamedTuple):
+    """An array, and where it came from."""
+
+    path: Path
+    kind: str
+    """The format, in words."""
+    name: str
+    """Empty in a format that holds one nameless array."""
+    stored: Stored
+    siblings: list[Variable]
+    """All arrays of the file."""
+
+    @property
+    def place(self) -> str:
+        """What an error calls it."""
+        return f"{self.name} in {self.path}" if self.name else str(self.path)
+
+
+def open_variable(path: Path, var: str | None, shape: tuple[int, ...] | None = None) -> Opened:
+    """The array named `var`, or the only one that can be meant."""
+    kind, variables = list_variables(path)
+    variable = choose_variable(path, variables, var, shape)
+    with reading(path, kind):
+        stored = variable.open()
+    if var is None:  # the array that was meant may be one that cannot be read
+        stored = stored.warning(
+            *(f"{each.problem}." for each in variables if each.problem and not each.spare)
+        )
+    opened = Opened(path, kind, variable.name, stored, variables)
+    if stored.dtype.kind not in "biufc":
+        raise FileError(f"{opened.place} must hold numbers, but its type is {stored.dtype}")
+    return opened

@@ -1,0 +1,50 @@
+"""A file's array with all of its axes, for the solvers that do not work on (I, J, K)."""
+
+import math
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbtd.io._axes import Axis
+from jaxbtd.io._errors import FileError, printable, reading
+from jaxbtd.io._memory import check_memory
+from jaxbtd.io._opened import open_variable
+
+
+class Unfolded(NamedTuple):
+    """An array of two or more axes, and what its file says about it."""
+
+    values: np.ndarray
+    """With NaN where the file marks an entry as missing."""
+    axes: tuple[Axis, ...]
+    """The name, coordinates and units of each axis. A name is empty if the file gives none."""
+    variable: str | None
+    """Name of the array that was chosen, in formats that name them."""
+    units: str
+    warnings: tuple[str, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the axes."""
+        return tuple(printable(axis.name) for axis in self.axes)
+
+
+def read_unfolded(path: str | os.PathLike[str], var: str | None = None) -> Unfolded:
+    """The array that `open_tensor` would fold, with its axes in the order in which `axis` counts them."""
+    source = open_variable(Path(path), var)
+    stored, shape = source.stored, source.stored.shape
+    if len(shape) < 2 or 0 in shape:
+        raise FileError(f"{source.place} has shape {shape}, but needs two or more axes, none of them empty")
+    check_memory(2 * math.prod(shape) * stored.dtype.itemsize, f"reading {path}", "save a part of the array")
+    with reading(source.path, source.kind):
+        # Frames lie along the last axis, and are read in one pass only along it.
+        values = stored.read(len(shape) - 1, 0, shape[-1])
+    return Unfolded(
+        np.require(values, stored.dtype.newbyteorder("="), ["C", "W"]),
+        tuple(map(stored.axis, range(len(shape)))),
+        source.name or None,
+        printable(stored.units),
+        tuple(map(printable, stored.warnings)),
+    )
