@@ -14,8 +14,11 @@ from typing import Any, NamedTuple, cast
 import jax
 from jax.tree_util import Partial
 
+from jaxbtd._runtime.sharding import gathered, is_sharded, with_automatic_sharding
 from jaxbtd._runtime.threads import one_blas_thread
-from jaxbtd._runtime.tracing import Function, is_direct, precise, with_automatic_sharding
+from jaxbtd._runtime.tracing import Function, is_direct, precise
+
+__all__ = ["Effort", "Stage", "gathered", "running_with", "solver", "stage"]
 
 _LARGE = 2**17
 
@@ -118,20 +121,6 @@ def stage(label: str = "", hot: bool = False) -> Callable[[Function], Function]:
     return decorate
 
 
-def _is_sharded(x: Any) -> bool:
-    """An explicit mesh changes what may be done with an array, even if it has one device."""
-    return isinstance(x, jax.Array) and bool(
-        len(x.sharding.device_set) > 1 or jax.typeof(x).sharding.mesh.explicit_axes
-    )
-
-
-def gathered(tree: Any) -> Any:
-    """The pytree with its sharded arrays on one device, in a direct call."""
-    if not is_direct():
-        return tree
-    return jax.tree.map(lambda x: jax.device_put(jax.device_get(x)) if _is_sharded(x) else x, tree)
-
-
 def solver(function: Function) -> Function:
     """Make a list of stages an entry point. Sharded data gets one program, as under jit."""
     whole = jax.jit(precise(function))
@@ -142,7 +131,7 @@ def solver(function: Function) -> Function:
             return with_automatic_sharding(whole, args[0])(*args)
         with one_blas_thread():
             return jax.block_until_ready(
-                (with_automatic_sharding(whole, args[0]) if _is_sharded(args[0]) else function)(*args)
+                (with_automatic_sharding(whole, args[0]) if is_sharded(args[0]) else function)(*args)
             )
 
     return cast(Function, call)

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
-from jax.sharding import PartitionSpec
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Carry = TypeVar("Carry")
@@ -108,27 +107,3 @@ def either(condition: Array, if_true: Callable[[], Carry], if_false: Callable[[]
 def select(condition: Array, if_true: Carry, if_false: Carry) -> Carry:
     """`jnp.where` on every leaf of two pytrees."""
     return jax.tree.map(lambda yes, no: jnp.where(condition, yes, no), if_true, if_false)
-
-
-def with_automatic_sharding(function: Function, like: Array) -> Function:
-    """The function for arguments on the mesh of `like`, with XLA left to place its arrays.
-
-    Under explicit mesh axes every product over a sharded axis would have to name its result's place.
-    Results shaped like `like` are then sharded like it, and the small ones are replicated.
-    """
-    if not isinstance(like, Array) or not (sharding := jax.typeof(like).sharding).mesh.explicit_axes:
-        return function
-    return cast(Function, _placed(function, sharding, like.shape))
-
-
-@functools.lru_cache(maxsize=16)
-def _placed(function: Callable[..., Any], sharding: Any, shape: tuple[int, ...]) -> Callable[..., Any]:
-    def placed(*args: Any) -> Any:
-        results = jax.eval_shape(
-            function, *jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
-        )
-        specs = jax.tree.map(lambda x: sharding.spec if x.shape == shape else PartitionSpec(), results)
-        with jax.sharding.use_abstract_mesh(sharding.mesh):
-            return jax.sharding.auto_axes(function, out_sharding=specs)(*args)
-
-    return jax.jit(placed)

@@ -1,0 +1,49 @@
+"""Data that lies on several devices, or on a mesh."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax
+from jax import Array
+from jax.sharding import PartitionSpec
+
+from jaxbtd._runtime.tracing import Function, is_direct
+
+
+def is_sharded(x: Any) -> bool:
+    """An explicit mesh changes what may be done with an array, even if it has one device."""
+    return isinstance(x, jax.Array) and bool(
+        len(x.sharding.device_set) > 1 or jax.typeof(x).sharding.mesh.explicit_axes
+    )
+
+
+def gathered(tree: Any) -> Any:
+    """The pytree with its sharded arrays on one device, in a direct call."""
+    if not is_direct():
+        return tree
+    return jax.tree.map(lambda x: jax.device_put(jax.device_get(x)) if is_sharded(x) else x, tree)
+
+
+def with_automatic_sharding(function: Function, like: Array) -> Function:
+    """The function for arguments on the mesh of `like`, with XLA left to place its arrays.
+
+    Under explicit mesh axes every product over a sharded axis would have to name its result's place.
+    Results shaped like `like` are then sharded like it, and the small ones are replicated.
+    """
+    if not isinstance(like, Array) or not (sharding := jax.typeof(like).sharding).mesh.explicit_axes:
+        return function
+    return cast(Function, _placed(function, sharding, like.shape))
+
+
+@functools.lru_cache(maxsize=16)
+def _placed(function: Callable[..., Any], sharding: Any, shape: tuple[int, ...]) -> Callable[..., Any]:
+    def placed(*args: Any) -> Any:
+        results = jax.eval_shape(
+            function, *jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
+        )
+        specs = jax.tree.map(lambda x: sharding.spec if x.shape == shape else PartitionSpec(), results)
+        with jax.sharding.use_abstract_mesh(sharding.mesh):
+            return jax.sharding.auto_axes(function, out_sharding=specs)(*args)
+
+    return jax.jit(placed)
