@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import pytest
 
-from jaxbtd.cli import _cache, main
+from jaxbtd._runtime import cache
+from jaxbtd.cli import main
 
 
 class Outcome(NamedTuple):
@@ -22,7 +23,7 @@ class Outcome(NamedTuple):
 def command(tmp_path, monkeypatch, capsys):
     """Runs `jaxbtd WORDS` in an empty folder. Solvers stay compiled from one test to the next."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_cache, "cache_folder", lambda: None)
+    monkeypatch.setattr(cache, "cache_folder", lambda: None)
 
     def run(words, *more, status=0):
         try:

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxbtd
-from jaxbtd.cli import _cache
-from jaxbtd.cli._ahead import values_of
+from jaxbtd._runtime import cache as _cache
+from jaxbtd._runtime.ahead import values_of
 from jaxbtd.cli._stages import cached_stages, shown_stages
 from jaxbtd.io import load_model
 from tests.noises import spoiled
