@@ -1,7 +1,5 @@
 """The tracker's first state, from a decomposition of the first slices."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +14,7 @@ from jaxbtd._runtime.tracing import select
 from jaxbtd._solver.problem import Problem, pose
 from jaxbtd._solver.residuals import residual_sums
 from jaxbtd._solver.starts.images import lively
+from jaxbtd._tracker.batches import stream_by_stream
 from jaxbtd._tracker.past import compressor
 from jaxbtd._tracker.restart import restart, search
 from jaxbtd._tracker.state import Info, Internals, State, TrackerOptions, as_state, blank
@@ -27,9 +26,10 @@ _FIRST_LAG = 2e-3
 
 
 @solver
+@stream_by_stream
 def begin(y: Array, mask: Array | None, forgetting: Array, asked: TrackerOptions) -> tuple[State, Info]:
     """The state after the (I, J, K) slices y, and their trace."""
-    options = dataclasses.replace(asked, save=())
+    options = asked.saving(())
     inner, problem, unit, times, count = _first_evidence(y, mask, forgetting, options)
     solution = search(problem, options)
     inner, model = restart(inner, problem, solution, times, count, options)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,10 +20,9 @@ from jaxbtd._core.checks import (
     unmask,
 )
 from jaxbtd._core.options import checked_options
-from jaxbtd._runtime.staging import stage
 from jaxbtd._runtime.tracing import is_direct, scalar
 from jaxbtd._tracker.begin import begin
-from jaxbtd._tracker.recursion import follow
+from jaxbtd._tracker.recursion import follow, take
 from jaxbtd._tracker.state import SAVABLE, Info, State, TrackerOptions
 
 Forgetting = ArrayLike | Callable[[Array], ArrayLike] | None
@@ -97,17 +95,10 @@ def step(
     """
     y_slice, mask = unmask(y_slice, mask)
     y = as_slices(_checked(state), y_slice, "y_slice", ndim=2, keep_numpy=is_direct())
-    y, observed = jax.tree.map(_as_tensor, (y, as_mask(mask, y.shape)))
-    state, trace = follow(y, observed, 1, state, _saving(state.options, save))
-    return state, _first_row(trace)
-
-
-def _as_tensor(x: Any) -> Any:
-    return x[..., None] if isinstance(x, np.ndarray) else _with_last_axis(x)
-
-
-_with_last_axis = stage()(lambda x: x[..., None])
-_first_row = stage()(lambda trace: jax.tree.map(lambda rows: rows[0], trace))
+    if isinstance(y, np.ndarray):
+        with np.errstate(over="ignore"):  # the slice is then skipped
+            y = y.astype(state.a.dtype)
+    return take(y, as_mask(mask, y.shape), state, _saving(state.options, save))
 
 
 def scan(
@@ -147,4 +138,4 @@ def _saving(options: TrackerOptions, save: Any) -> TrackerOptions:
         raise ValueError(f"save can name {' and '.join(map(repr, SAVABLE))}, but not {unknown[0]!r}")
     if "outliers" in names and not options.robust:
         raise ValueError("save='outliers' needs a tracker that was started with robust=True")
-    return dataclasses.replace(options, save=tuple(name for name in SAVABLE if name in names))
+    return options.saving(tuple(name for name in SAVABLE if name in names))

@@ -14,7 +14,7 @@ from jaxbtd._noise.spectrum import LEEWAY
 from jaxbtd._runtime.tracing import select, when
 from jaxbtd._solver.problem import Units, posed
 from jaxbtd._tracker.project import Projection, entry_weights, project
-from jaxbtd._tracker.state import Info, Internals, Pending, TrackerOptions, Watch
+from jaxbtd._tracker.state import Info, Internals, Pending, TrackerOptions, Watch, shown
 from jaxbtd._tracker.watch import ALARM, ASLEEP, AUDIBLE, react, tested
 
 
@@ -31,7 +31,6 @@ class _Sums(NamedTuple):
     """Over the entries of a slice that count. `even` is its residual with the pixels at one level."""
 
     error: Array
-    reported_error: Array
     energy: Array
     even_energy: Array
     probe_energy: Array
@@ -44,12 +43,12 @@ class _Sums(NamedTuple):
 def _sums(y: Array, fit: Projection, kept: Array, even: Array, inner: Internals) -> _Sums:
     """On a CPU each operation has its price, so they are all taken together."""
     probe, last = inner.watch.probe, inner.noise.last
-    vectors = [kept * x for x in (fit.residual, y - fit.estimate, y)] + [even, probe]
+    vectors = [kept * x for x in (fit.residual, y)] + [even, probe]
     pairs = [(x, x) for x in vectors] + [(probe, even), (probe, last), (last, even)]
     terms = [(one.conj() * other).ravel() for one, other in pairs] + [kept.ravel().astype(y.dtype)]
     add = lambda left, right: jax.tree.map(lax.add, left, right)  # noqa: E731
     sums = lax.reduce(terms, [jnp.zeros((), y.dtype)] * len(terms), add, (0,))
-    return _Sums(*map(jnp.real, sums))._replace(probe_by_even=sums[5], probe_by_last=sums[6])
+    return _Sums(*map(jnp.real, sums))._replace(probe_by_even=sums[4], probe_by_last=sums[5])
 
 
 class _Level(NamedTuple):
@@ -100,10 +99,9 @@ def observe(
     given: Inexact[Array, "I J"],
     mask: Bool[Array, "I J"] | None,
     units: Units,
-    real: Bool[Array, ""],
     options: TrackerOptions,
 ) -> tuple[Internals, Info]:
-    """Take in one slice, unless it is padding and not `real`. The blocks do not change."""
+    """Take in one slice. The blocks do not change."""
     mask = jnp.ones(given.shape, bool) if options.masked and mask is None else mask
     problem, unit = posed(given[..., None], None if mask is None else mask[..., None], units), units.unit
     blocks, noise, y = inner.blocks, inner.noise, problem.y[..., 0]
@@ -114,7 +112,7 @@ def observe(
     dof = jnp.maximum(sums.entries - (blocks.ranks > 0).sum(), 1)
     level = _level(sums, dof, fit, divide(inner.watch.noise, unit))
 
-    usable = units.valid & real & (sums.energy > 0)
+    usable = units.valid & (sums.energy > 0)
     correlation, loudness = sums.last_by_even * level.to_white / y.size, divide(level.taken, level.running)
     fresh = usable & ~noise.repeats(correlation, loudness)
     watch = select(fresh, _watched(inner, fit, sums, level, unit), inner.watch)
@@ -133,29 +131,37 @@ def observe(
         levels=levels, echo=jnp.where(telling, noise.next_echo(correlation), noise.echo)
     )
 
+    reported = shown(blocks, watch)
+    c = fit.c_of(reported)
+
+    def estimated() -> Array:
+        return jnp.tensordot(c, blocks.maps, 1)
+
+    error = when((c != fit.all_c).any(), lambda _: power(kept * (y - estimated())).sum(), sums.error)
+
     # Filling in what is missing raises the noise by 1 / sqrt(coverage).
     scale = divide(jnp.sqrt(sums.entries / y.size), level.taken)
     seen = None if problem.observed is None else problem.observed[..., 0] > 0
-    rows = Pending(y * scale, seen, fit.c * scale, weights > 0.5 if options.robust else None)
+    rows = Pending(y * scale, seen, c * scale, weights > 0.5 if options.robust else None)
     pending = jax.tree.map(
         lambda old, new: lax.dynamic_update_index_in_dim(old, new, inner.watch.pending, 0),
         inner.pending,
         rows,
     )
-    estimate = jnp.where(usable, fit.estimate * unit, 0)
+    estimate = jnp.where(usable, estimated() * unit, 0)
     saved = {
         "estimate": estimate,
         "outliers": jnp.where(usable & ~kept & (True if mask is None else mask), given - estimate, 0),
     }
     info = Info(
-        c=fit.c * unit * usable,
-        ranks=blocks.ranks * blocks.awake,
-        residual=jnp.sqrt(divide(sums.reported_error, sums.energy)) * usable,
+        c=c * unit * usable,
+        ranks=blocks.ranks * reported,
+        residual=jnp.sqrt(divide(error, sums.energy)) * usable,
         noise=jnp.sqrt(sums.error / dof) * unit * usable,
         changed=changed & usable,
         skipped=~usable,
         **{name: saved[name] for name in options.save},
     )
     return inner._replace(
-        pending=pending, watch=watch, plan=select(usable, plan, inner.plan), noise=noise
+        pending=pending, watch=watch, plan=select(usable, plan, inner.plan), noise=noise, seen=inner.seen + 1
     ), info

@@ -20,19 +20,17 @@ _SETTLED = 0.01
 
 
 class Projection(NamedTuple):
-    """Least squares of one slice, twice: a sleeping block is not reported, but is listened for."""
+    """Least squares of one slice on all blocks: a sleeping one is not reported, but is listened for."""
 
-    c: Inexact[Array, " R"]
-    """Over the blocks that are awake."""
-    estimate: Inexact[Array, "I J"]
     all_c: Inexact[Array, " R"]
-    """Over all blocks."""
     residual: Inexact[Array, "I J"]
     """What all blocks leave."""
     variance: Float[Array, " R"]
     """Of `all_c`, for unit noise."""
     scale: Float[Array, ""]
     """With `robust`, the noise of a pixel of level 1."""
+    c_of: Callable[[Array], Inexact[Array, " R"]]
+    """The row of C over the given blocks, among which are all that are awake."""
 
 
 def inverse_grams(maps_gram: Inexact[Array, "R R"], live: Array, awake: Array) -> Inexact[Array, "2 R R"]:
@@ -40,7 +38,11 @@ def inverse_grams(maps_gram: Inexact[Array, "R R"], live: Array, awake: Array) -
     inverses = []
     for chosen in (live, awake):
         identity = jnp.diag(chosen.astype(maps_gram.dtype))
-        inverses.append(solve_ridge(maps_gram * jnp.outer(chosen, chosen), identity, jnp.zeros(())).T)
+        inverses.append(
+            solve_ridge(
+                maps_gram * jnp.outer(chosen, chosen), identity, jnp.zeros((), maps_gram.real.dtype)
+            ).T
+        )
     return jnp.stack(inverses)
 
 
@@ -77,7 +79,7 @@ def _robust_weights(
         weights = entry_weights(problem, residual, own, scale) * level_weights(levels)
         maps_gram = gram(weights) * jnp.outer(live, live)
         correlations = maps.conj() @ (weights * residual).ravel() * live
-        step = solve_ridge(maps_gram, correlations[None], jnp.zeros(()))[0]
+        step = solve_ridge(maps_gram, correlations[None], jnp.zeros_like(scale))[0]
         settled = jnp.vdot(step, correlations).real < _SETTLED * scale**2 * y.size
         return (carry[0] + step, weights, scale), settled & (index > 0)
 
@@ -97,10 +99,15 @@ def project(
     if options.weighted:
         inverses = inverse_grams(gram(weights), blocks.ranks > 0, blocks.awake)
     correlations = maps.conj() @ (weights * y).ravel()
-    all_c, c = (inverses * correlations).sum(2)
-    if options.nonnegative:
-        maps_gram = gram(weights) * jnp.outer(blocks.awake, blocks.awake)
-        c = nonnegative(maps_gram, correlations[None], c[None], passes=20)[0]
-    whole, estimate = (jnp.stack([all_c, c]) @ maps).reshape(2, *y.shape)
-    variance = (inverses[0].real * jnp.eye(len(c), dtype=bool)).sum(1)
-    return Projection(c, estimate, all_c, y - whole, variance, scale)
+    all_c, awake_c = (inverses * correlations).sum(2)
+
+    def c_of(chosen: Array) -> Array:
+        c = jnp.where((chosen == blocks.awake).all(), awake_c, all_c * chosen)
+        if not options.nonnegative:
+            return c
+        return nonnegative(gram(weights) * jnp.outer(chosen, chosen), correlations[None], c[None], passes=20)[
+            0
+        ]
+
+    variance = (inverses[0].real * jnp.eye(len(maps), dtype=bool)).sum(1)
+    return Projection(all_c, y - (all_c @ maps).reshape(y.shape), variance, scale, c_of)

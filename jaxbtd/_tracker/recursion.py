@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,23 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbtd._runtime.staging import solver, stage
-from jaxbtd._runtime.tracing import is_direct, scalar, when
+from jaxbtd._runtime.tracing import fixed_point, is_direct, known, scalar, when
 from jaxbtd._solver.problem import Units, units_of
+from jaxbtd._tracker.batches import stream_by_stream
 from jaxbtd._tracker.narrow import can_narrow, narrowed, widened
 from jaxbtd._tracker.observe import observe
 from jaxbtd._tracker.refit import refit
 from jaxbtd._tracker.refresh import refresh
-from jaxbtd._tracker.state import Info, Internals, State, TrackerOptions, as_state, skipped_rows
+from jaxbtd._tracker.state import (
+    Info,
+    Internals,
+    State,
+    TrackerOptions,
+    as_state,
+    public_view,
+    shown,
+    skipped_rows,
+)
 
 # A direct call takes its slices in runs of about this many entries, so one program serves every K.
 _RUN_ENTRIES, SHORTEST_RUN, _LONGEST_RUN = 2**19, 25, 256
@@ -24,6 +34,13 @@ _RUN_ENTRIES, SHORTEST_RUN, _LONGEST_RUN = 2**19, 25, 256
 Given = tuple[Array, Array | None]
 """The values, and the mask if there is one."""
 Slice = tuple[Array, Array | None, Units]
+
+
+class _Progress(NamedTuple):
+    inner: Internals
+    trace: Info
+    reached: Array
+    """The index in the run of the next slice."""
 
 
 def _with_units(run: Given, options: TrackerOptions) -> Slice:
@@ -35,34 +52,52 @@ def _due(inner: Internals) -> Array:
     return inner.watch.pending >= inner.plan.due
 
 
-def _routine(inner: Internals, given: Slice, real: Array, options: TrackerOptions) -> tuple[Internals, Info]:
-    inner = when(real & _due(inner), lambda inner: refresh(inner, options), inner)
-    inner, info = observe(inner, *given, real, options)
-    return inner._replace(seen=inner.seen + real), info
-
-
-def _step(inner: Internals, given: Slice, real: Array, options: TrackerOptions) -> tuple[Internals, Info]:
-    """One slice: refit if a change calls for it, refresh if it is time, and observe.
-
-    Work that is due comes first, so that the slice's c goes with the state's factors.
-    """
-    inner = when(real & _due(inner) & inner.plan.refit, lambda inner: refit(inner, options), inner)
-    return _routine(inner, given, real, options)
+def _refit_due(inner: Internals) -> Array:
+    return _due(inner) & inner.plan.refit
 
 
 @solver
+@stream_by_stream
+def take(y: Array, mask: Array | None, state: State, asked: TrackerOptions) -> tuple[State, Info]:
+    """The state after one (I, J) slice.
+
+    Work that is due comes first, so that the slice's c goes with the state's factors.
+    """
+    inner, options = _ready_for(state, mask, asked)
+    plain = options.saving(())
+
+    def due(inner: Internals) -> Array:
+        return known(inner.watch.pending) >= known(inner.plan.due)
+
+    def maintained(inner: Internals) -> Internals:
+        inner = when(inner.plan.refit, lambda inner: refit(inner, plain), inner)
+        return when(due(inner), lambda inner: _refreshed(inner, plain), inner)
+
+    inner = when(due(inner), maintained, inner)
+    changed, view, info = _observed(inner, y, mask, options)
+    return as_state(inner._replace(**changed), plain, view), info
+
+
+_refreshed = stage("tracking", hot=True)(refresh)
+
+
+@stage("tracking", hot=True)
+def _observed(inner: Internals, y: Array, mask: Array | None, options: TrackerOptions) -> tuple:
+    """The fields that a slice changes, the public view, and its info. The other fields are not copied."""
+    new, info = observe(inner, y, mask, units_of(y, mask, options.robust), options)
+    changed = {name: field for name, field in new._asdict().items() if field is not getattr(inner, name)}
+    return changed, public_view(new), info
+
+
+@solver
+@stream_by_stream
 def follow(
     y: Array, mask: Array | None, count: Any, state: State, asked: TrackerOptions
 ) -> tuple[State, Info]:
     """The state after the first `count` slices of y (I, J, K), and the trace of all K."""
     inner, options = _ready_for(state, mask, asked)
-    if is_direct():
-        inner, trace = _follow_in_runs(inner, (y, mask), int(count), options)
-    else:
-        run = jax.tree.map(lambda x: jnp.moveaxis(x, 2, 0), (y, mask))
-        slices = _with_units(run, options), jnp.arange(y.shape[2]) < count
-        inner, trace = lax.scan(lambda inner, x: _step(inner, *x, options), inner, slices)
-    return as_state(inner, dataclasses.replace(options, save=())), trace
+    inner, trace = (_follow_in_runs if is_direct() else _follow_at_once)(inner, (y, mask), count, options)
+    return as_state(inner, options.saving(())), trace
 
 
 def _ready_for(state: State, mask: Array | None, options: TrackerOptions) -> tuple[Internals, TrackerOptions]:
@@ -76,12 +111,29 @@ def _ready_for(state: State, mask: Array | None, options: TrackerOptions) -> tup
     return inner, dataclasses.replace(options, masked=True)
 
 
+def _follow_at_once(
+    inner: Internals, given: Given, count: Array, options: TrackerOptions
+) -> tuple[Internals, Info]:
+    """Under a trace all slices make one run."""
+    run = _with_units(jax.tree.map(lambda x: jnp.moveaxis(x, 2, 0), given), options)
+    stop = jnp.minimum(count, len(run[0]))
+
+    def resume(progress: _Progress, _: Array) -> tuple[_Progress, Array]:
+        waiting = (progress.reached < stop) & _refit_due(progress.inner)
+        inner = when(waiting, lambda inner: refit(inner, options.saving(())), progress.inner)
+        progress = _routine(progress._replace(inner=inner), run, stop, options)
+        return progress, progress.reached >= stop
+
+    first = _Progress(inner, skipped_rows(inner, len(run[0]), options), jnp.int32(0))
+    return fixed_point(resume, first, len(run[0]) + 1)[0][:2]
+
+
 def _follow_in_runs(
     inner: Internals, given: Given, count: int, options: TrackerOptions
 ) -> tuple[Internals, Info]:
-    """`_step` with its refit outside the compiled loop, where it shares the stages of `decompose`."""
+    """A direct call refits outside the compiled loop, where it shares the stages of `decompose`."""
     rows, cols, slices = given[0].shape
-    length = 1 if slices == 1 else int(np.clip(_RUN_ENTRIES // (rows * cols), SHORTEST_RUN, _LONGEST_RUN))
+    length = int(np.clip(_RUN_ENTRIES // (rows * cols), SHORTEST_RUN, _LONGEST_RUN))
     pieces, slots, whole = [], options.max_blocks, inner
     inner = narrowed(whole) if can_narrow(whole) else whole
 
@@ -105,7 +157,7 @@ def _follow_in_runs(
     for first in range(0, slices, length):
         run = run_from(first)
         end = min(length, slices - first)
-        start, stop = 0, min(end, count - first)
+        start, stop = 0, min(end, int(count) - first)
         while True:
             inner, trace, reached = _until_refit(inner, run, scalar(start), scalar(stop), options)
             if first + length < slices:
@@ -113,10 +165,8 @@ def _follow_in_runs(
             if int(reached) >= stop:
                 break
             pieces.append(rows_of(trace, slice(start, int(reached))))
-            whole, start = refit(restored(), dataclasses.replace(options, save=())), int(reached)
+            whole, start = refit(restored(), options.saving(())), int(reached)
             inner = narrowed(whole) if can_narrow(whole) else whole
-        if not pieces and trace.c.shape == (slices, slots):  # as in `step`, there is nothing to join
-            return inner, trace
         pieces.append(rows_of(trace, slice(start, end)))
     whole_trace = jax.tree.map(lambda *parts: np.concatenate(parts) if parts[1:] else parts[0], *pieces)
     return restored(), jax.device_put(whole_trace)
@@ -144,28 +194,32 @@ def _cut_on_device(x: Array, first: Array, length: int) -> Array:
 @stage("tracking", hot=True)
 def _until_refit(
     inner: Internals, given: Given, start: Array, stop: Array, options: TrackerOptions
-) -> tuple[Internals, Info, Array]:
-    """Routine steps from `start` to `stop`, or until a refit is due. Returns where they ended too."""
-    run = _with_units(given, options)
+) -> _Progress:
+    first = _Progress(inner, skipped_rows(inner, len(given[0]), options), start)
+    return _routine(first, _with_units(given, options), stop, options)
 
-    def take(inner: Internals, index: Array) -> tuple[Internals, Info]:
-        return _routine(inner, jax.tree.map(lambda x: x[index], run), jnp.ones((), bool), options)
 
-    def advance(loop: tuple[Internals, Info, Array]) -> tuple[Internals, Info, Array]:
-        inner, info = take(loop[0], loop[2])
-        write = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, loop[2], 0)  # noqa: E731
-        return inner, jax.tree.map(write, loop[1], info), loop[2] + 1
+def _routine(progress: _Progress, run: Slice, stop: Array, options: TrackerOptions) -> _Progress:
+    """Take in slices up to `stop`, or until a refit is due. Work that is due comes before a slice."""
 
-    def going(loop: tuple[Internals, Info, Array]) -> Array:
-        return (loop[2] < stop) & ~(_due(loop[0]) & loop[0].plan.refit)
+    def observe_next(progress: _Progress) -> _Progress:
+        inner, trace, index = progress
+        inner, info = observe(inner, *jax.tree.map(lambda x: x[index], run), options)
+        trace = jax.tree.map(
+            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0), trace, info
+        )
+        return _Progress(inner, trace, index + 1)
+
+    def one_period(progress: _Progress) -> _Progress:
+        inner = when(_due(progress.inner), lambda inner: refresh(inner, options), progress.inner)
+        return lax.while_loop(
+            lambda p: (p.reached < stop) & ~_due(p.inner), observe_next, progress._replace(inner=inner)
+        )
 
     inner, trace, reached = lax.while_loop(
-        going, advance, (inner, skipped_rows(inner, len(run[0]), options), start)
+        lambda p: (p.reached < stop) & ~_refit_due(p.inner), one_period, progress
     )
     # Padding reports the ranks that hold at the end.
     padding = jnp.arange(len(run[0]))[:, None] >= reached
-    return (
-        inner,
-        trace._replace(ranks=jnp.where(padding, inner.blocks.ranks * inner.blocks.awake, trace.ranks)),
-        reached,
-    )
+    ranks = jnp.where(padding, inner.blocks.ranks * shown(inner.blocks, inner.watch), trace.ranks)
+    return _Progress(inner, trace._replace(ranks=ranks), reached)

@@ -28,6 +28,10 @@ class TrackerOptions(Options):
     save: tuple[str, ...] = ()
     """The optional fields of `Info` that the present call asks for."""
 
+    def saving(self, names: tuple[str, ...]) -> "TrackerOptions":
+        """The options of a call that asks for these fields."""
+        return self if names == self.save else dataclasses.replace(self, save=names)
+
     @property
     def weighted(self) -> bool:
         """Whether entries of a slice can count differently."""
@@ -201,16 +205,24 @@ def skipped_rows(inner: Internals, count: int, options: TrackerOptions) -> Info:
     return Info(c, ranks, number, number, no, ~no, **saved)
 
 
+def shown(blocks: Blocks, watch: Watch) -> Bool[Array, " R"]:
+    """The blocks that are reported: those awake, and those that the last slice woke."""
+    return blocks.awake | ((blocks.ranks > 0) & (watch.quiet <= 0))
+
+
 @stage()
-def _awake(a: Array, b: Array, ranks: Array, awake: Array) -> tuple[Array, Array, Array]:
-    return a * awake[:, None, None], b * awake[:, None, None], ranks * awake
+def public_view(inner: Internals) -> tuple[Array, Array, Array]:
+    """A, B and the ranks of the blocks that are `shown`."""
+    blocks, on = inner.blocks, shown(inner.blocks, inner.watch)
+    return blocks.a * on[:, None, None], blocks.b * on[:, None, None], blocks.ranks * on
 
 
-def as_state(internals: Internals, options: TrackerOptions) -> State:
-    """The internals with their public view."""
-    blocks = internals.blocks
-    public = _awake(blocks.a, blocks.b, blocks.ranks, blocks.awake)
-    return State(*public, blocks.maps, internals.past.memory, internals.seen, internals, options)
+def as_state(
+    inner: Internals, options: TrackerOptions, view: tuple[Array, Array, Array] | None = None
+) -> State:
+    """The internals with their `public_view`."""
+    view = view or public_view(inner)
+    return State(*view, inner.blocks.maps, inner.past.memory, inner.seen, inner, options)
 
 
 def blank(rows: int, cols: int, dtype: Any, options: TrackerOptions) -> Internals:
