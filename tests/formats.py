@@ -1,5 +1,6 @@
 """Writes an (I, J, K) cube in every supported format, each time with that format's own library."""
 
+from fractions import Fraction
 from functools import partial
 
 import av
@@ -94,17 +95,26 @@ def side_by_side(frames):
     return np.stack([np.hstack(np.moveaxis(np.asarray(frame), 2, 0)) for frame in frames], 2)
 
 
-def write_video(path, frames, codec="libx264", pixels="yuv420p", index_first=True, **options):
-    """Encode (T, H, W, 3) or (T, H, W) frames with a keyframe in every twelve, and return the path."""
+def write_video(path, frames, codec="libx264", pixels="yuv420p", index_first=True, steps=None, **options):
+    """Encode grey, RGB or RGBA frames with a keyframe in every twelve, and return the path.
+
+    `steps` are the milliseconds for which each frame is shown.
+    """
     flags = {"movflags": "faststart"} if index_first and path.suffix in (".mp4", ".mov") else {}
     flags |= {"live": "1"} if path.stem == "live" else {}  # as a recorder writes it, with no lengths
     with av.open(str(path), "w", options=flags) as container:
         stream = container.add_stream(codec, 25, options={"g": "12", **options})
         coder = stream.codec_context
         coder.height, coder.width, coder.pix_fmt = *frames.shape[1:3], pixels
-        for frame in map(np.ascontiguousarray, frames):
-            container.mux(
-                stream.encode(av.VideoFrame.from_ndarray(frame, "rgb24" if frame.ndim == 3 else pixels))
-            )
-        container.mux(stream.encode())
+        if steps:
+            coder.time_base, stamps = Fraction(1, 1000), np.cumsum([0, *steps]).tolist()
+        grey = "gray" if frames.dtype == np.uint8 else pixels
+        given = {(): grey, (3,): "rgb24", (4,): "rgba"}[frames.shape[3:]]
+        images = [av.VideoFrame.from_ndarray(np.ascontiguousarray(frame), given) for frame in frames]
+        for number, image in enumerate(images if steps else ()):
+            image.pts, image.time_base = stamps[number], coder.time_base
+        for packet in (packet for image in (*images, None) for packet in stream.encode(image)):
+            if steps:
+                packet.duration = steps[stamps.index(packet.pts)]
+            container.mux(packet)
     return path

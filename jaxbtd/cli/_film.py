@@ -90,7 +90,7 @@ class Film:
                     yield frame
                     progress.update()
 
-        write_video(folder / MOVING_VIDEO, frames(), self._labels.frame_rate or 25)
+        write_video(folder / MOVING_VIDEO, frames(), self._labels.frame_times(self._y.length))
 
     def _moving(self, outliers: np.ndarray) -> np.ndarray:
         found = self._labels.image(np.asarray(outliers) != 0)

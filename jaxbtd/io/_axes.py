@@ -44,6 +44,13 @@ class Labels(NamedTuple):
         """Whether the slices are frames of a camera."""
         return bool(self.colour or self.frame_rate or self.slices.name == FRAME.name)
 
+    def frame_times(self, count: int) -> np.ndarray:
+        """The seconds at which each of the first `count` slices is shown, and at which the last ends."""
+        rate, times = self.frame_rate or 25, self.slices.values
+        if self.frame_rate and times is not None:
+            return np.append(times, len(times) / rate)[: count + 1]
+        return np.arange(count + 1) / rate
+
     def image(self, values: np.ndarray) -> np.ndarray:
         """An (I, J) slice or map as (H, W, 3) if it is in colour, and else as it is."""
         return values.reshape((len(values), -1, 3), order=self.colour) if self.colour else values

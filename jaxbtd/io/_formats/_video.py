@@ -13,9 +13,11 @@ import numpy as np
 from jaxbtd.io._axes import COLOUR, COLUMN, ROW, Axis
 from jaxbtd.io._errors import FileError, import_extra
 from jaxbtd.io._formats._video_containers import is_cut_short
+from jaxbtd.io._formats._video_pixels import Pixels, is_monochrome_h264
 from jaxbtd.io._stored import Stored, Variable, in_memory, only, stacked
 
 ENDINGS = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm")
+_STAMP_ROUNDING = 2e-3  # seconds: Matroska keeps whole milliseconds
 _RECENT_BYTES = 2**26
 # A playlist under a video's name would otherwise have FFmpeg open whatever it lists.
 _OPTIONS = {"format_whitelist": "mov,avi,matroska,mpegts,mpeg,h264,hevc,flv,asf"}
@@ -30,6 +32,8 @@ class _Index(NamedTuple):
     keyframes: np.ndarray
     """Those at which decoding can start."""
     is_cut: bool
+    last_duration: int = 0
+    """Ticks for which the last frame is shown, or 0 if the file does not say."""
 
 
 @contextmanager
@@ -53,6 +57,9 @@ def variables(path: Path) -> list[Variable]:
         with _opened(path) as (container, stream):
             rate, tick = float(stream.average_rate or stream.guessed_rate or 25), stream.time_base
             index = _list_frames(container, stream, is_cut)
+            is_monochrome = is_monochrome_h264(stream.codec_context)
+            # WebM keeps alpha in a second stream, which FFmpeg's own decoder passes over.
+            hides_alpha = "1" in (stream.metadata.get(key) for key in ("alpha_mode", "ALPHA_MODE"))
     except av.FFmpegError as error:
         if is_cut:
             raise FileError(
@@ -65,16 +72,35 @@ def variables(path: Path) -> list[Variable]:
     if not index.length:
         raise FileError(f"{path} is truncated or damaged: it holds no whole frame")
 
-    player = _Player(path, index)
+    player = _Player(path, index, is_monochrome)
     first = player.frame(0)
     player.close()
     stored = stacked(path, [f"frame {n}" for n in range(index.length)], player.frame, first)
     times = np.arange(index.length) / rate
     if index.stamps is not None:
         times = (index.stamps - index.stamps[0]) * float(tick)
+        length = times[-1] + (index.last_duration * float(tick) or 1 / rate)
+        if abs(length - index.length / rate) > _STAMP_ROUNDING:
+            rate = index.length / length
     stored = replace(stored, axes=(*first.axes, Axis("time", times, "s")), frame_rate=rate)
-    note = f"{path.name} is cut short. Only the {index.length:,} frames before the damage are read."
-    return only(stored.warning(*[note] * index.is_cut))
+    notes = {
+        f"is cut short. Only the {index.length:,} frames before the damage are read.": index.is_cut,
+        "has an alpha channel. Transparent pixels are read as if they were opaque.": hides_alpha,
+        "has transparent pixels. They are read as if they were opaque.": _is_transparent(path, player.pixels),
+        "is shown at a slant, and is read at the nearest quarter turn.": player.pixels.is_askew,
+    }
+    return only(stored.warning(*(f"{path.name} {note}" for note, applies in notes.items() if applies)))
+
+
+def _is_transparent(path: Path, pixels: Pixels) -> bool:
+    """Many films have an alpha channel and are opaque throughout, which only playing them tells."""
+    import av
+
+    if pixels.may_be_transparent:
+        # Damage is reported when its frame is reached.
+        with _opened(path) as (container, stream), suppress(av.FFmpegError):
+            return any(map(pixels.is_transparent, _decoded(container, stream)))
+    return False
 
 
 def _packets(container: Any, stream: Any) -> Iterator[Any]:
@@ -94,21 +120,24 @@ def _packets(container: Any, stream: Any) -> Iterator[Any]:
 
 def _list_frames(container: Any, stream: Any, is_cut: bool) -> _Index:
     """From the packets alone, which takes far less time than decoding them."""
-    listed = [p and (p.pts, p.dts, p.is_keyframe, p.is_discard) for p in _packets(container, stream)]
+    listed = [
+        p and (p.pts, p.dts, p.is_keyframe, p.is_discard, p.duration) for p in _packets(container, stream)
+    ]
     packets, is_cut = list(filter(None, listed)), is_cut or None in listed
     stamps = [pts for pts, *_ in packets]
     # AVI has no stamps, and those that FFmpeg makes up ignore that frames may be reordered.
     reordered = container.format.name == "avi" and stream.codec_context.has_b_frames
     if reordered or None in stamps or len(set(stamps)) < len(stamps):
         return _Index(0, None, np.zeros(0, int), is_cut)
-    keys = [pts for pts, _, is_key, _ in packets if is_key]
-    shown = sorted(pts for pts, _, _, hidden in packets if not hidden and keys and pts >= keys[0])
+    keys = [pts for pts, _, is_key, *_ in packets if is_key]
+    shown = sorted(pts for pts, _, _, hidden, _ in packets if not hidden and keys and pts >= keys[0])
     if is_cut and len(shown) > 1:
         # A frame can be stored ahead of lost ones that are shown before it.
         step, safe = np.median(np.diff(shown)), packets[-1][1] or shown[0]
         gaps = (n for n, (a, b) in enumerate(pairwise(shown), 1) if b > safe and b - a > 1.5 * step)
         shown = shown[: next(gaps, None)]
-    return _Index(len(shown), np.array(shown), np.searchsorted(shown, sorted(keys)), is_cut)
+    last = next((duration for pts, *_, duration in packets if [pts] == shown[-1:]), 0)
+    return _Index(len(shown), np.array(shown), np.searchsorted(shown, sorted(keys)), is_cut, last or 0)
 
 
 def _decoded(container: Any, stream: Any) -> Iterator[Any]:
@@ -127,17 +156,19 @@ def _count_frames(path: Path, is_cut: bool) -> int:
 class _Player:
     """Keeps its place between reads, so that reading in order decodes each frame once."""
 
-    def __init__(self, path: Path, index: _Index) -> None:
+    def __init__(self, path: Path, index: _Index, is_monochrome: bool) -> None:
         self._path, self._index, self._lock = path, index, threading.Lock()
         self._frames: Generator[Any, None, None] | None = None
         self._next = 0
         self._recent: dict[int, np.ndarray] = {}
-        self._reformatter: Any = None
+        first = self._advance_to(0)
+        self.pixels = Pixels(first, is_monochrome)
+        self._recent[0] = self.pixels(first)
 
     def frame(self, number: int) -> Stored:
         with self._lock:
             if number not in self._recent:
-                self._recent[number] = self._pixels(self._advance_to(number))
+                self._recent[number] = self.pixels(self._advance_to(number))
                 if len(self._recent) > max(_RECENT_BYTES // self._recent[number].nbytes, 1):
                     del self._recent[next(iter(self._recent))]
                 if number == self._index.length - 1:
@@ -192,12 +223,3 @@ class _Player:
                     shown = frame
                 if shown is not None:
                     return
-
-    def _pixels(self, frame: Any) -> np.ndarray:
-        from av.video.reformatter import VideoReformatter
-
-        self._reformatter = self._reformatter or VideoReformatter()
-        is_deep = frame.format.components[0].bits > 8
-        formats = ("gray", "gray16le") if frame.format.name.startswith("gray") else ("rgb24", "rgb48le")
-        image = self._reformatter.reformat(frame, format=formats[is_deep]).to_ndarray()
-        return np.rot90(image, round(frame.rotation / 90))
