@@ -1,7 +1,7 @@
 """Arrays as files store them: what every format hands to the reader."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -13,6 +13,7 @@ from jaxbtd.io._errors import FileError, check_holds, reading
 from jaxbtd.io._memory import check_memory
 
 _BUFFER_BYTES = 2**22
+_PART_BYTES = 2**26
 _CHEAPER_THAN_A_SEEK = 2**13
 
 
@@ -32,6 +33,7 @@ class Stored:
     """Each index of the last axis is stored, and can be damaged, on its own."""
     units: str = ""
     frame_rate: float | None = None
+    """Frames a second, over the whole film."""
     warnings: tuple[str, ...] = ()
 
     def axis(self, number: int) -> Axis:
@@ -82,6 +84,15 @@ def whole(stored: Stored) -> np.ndarray:
 def along(axis: int, start: int, stop: int) -> tuple[slice, ...]:
     """The index of a range on one axis."""
     return (*[slice(None)] * axis, slice(start, stop))
+
+
+def in_parts(stored: Stored) -> Iterator[tuple[int, int, int]]:
+    """Spans of `read` that cover an array, a few tens of megabytes each."""
+    if stored.shape and all(stored.shape):
+        axis = next((number for number, size in enumerate(stored.shape) if size > 1), 0)
+        size = stored.shape[axis]
+        step = max(_PART_BYTES * size // (math.prod(stored.shape) * stored.dtype.itemsize), 1)
+        yield from ((axis, start, min(start + step, size)) for start in range(0, size, step))
 
 
 def in_memory(array: np.ndarray) -> Stored:

@@ -1,15 +1,14 @@
 """From the numbers that a file stores to the values that it means."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from jaxbtd.io._holes import is_marked, is_no_measurement, markers, numbers, packing, plain_name
 from jaxbtd.io._stored import Stored, along, flipped, transposed, whole
 
-_FILL_NAMES = {"fillvalue", "missingvalue", "dataignorevalue", "nodata", "nodatavalue"}
 # Some products multiply by these and others divide, so only CF's own spelling is applied.
 _SCALE_NAMES = {"scalefactor", "scalingfactor", "scale", "slope", "addoffset", "offset", "intercept"}
 
@@ -28,32 +27,41 @@ def calibrated(
 
     def read(*span: int) -> np.ndarray:
         def part(value: Any) -> np.ndarray:
-            return np.broadcast_to(np.asarray(value, dtype), stored.shape)[along(*span)]
+            """Without broadcasting it, so that it stays small."""
+            array = np.array(value, ndmin=len(stored.shape))
+            return array[along(*span)] if array.shape[span[0]] > 1 else array
 
-        values = stored.read(*span).astype(dtype)
-        with np.errstate(over="ignore"):  # a fill value need not fit the stored type
-            for value in missing:
-                values[values == part(value)] = np.nan
-            if limits:
-                values[(values < part(limits[0])) | (values > part(limits[1]))] = np.nan
-            if scaled:
-                values *= part(scale)
-                values += part(offset)
+        raw = stored.read(*span)
+        values = raw.astype(dtype)
+        if len(missing) or limits:
+            values[is_marked(raw, map(part, missing), limits)] = np.nan
+        if scaled:
+            with np.errstate(over="ignore"):
+                values *= part(scale).astype(dtype)
+                values += part(offset).astype(dtype)
         return values
+
+    return replace(stored, dtype=dtype, read=read)
+
+
+def without(stored: Stored, holes: Stored) -> Stored:
+    """NaN where `holes`, of the same shape, is true."""
+    dtype = np.result_type(stored.dtype.newbyteorder("="), np.float32)
+
+    def read(*span: int) -> np.ndarray:
+        return np.where(holes.read(*span), dtype.type(np.nan), stored.read(*span))
 
     return replace(stored, dtype=dtype, read=read)
 
 
 def masked(stored: Stored, mask: Stored) -> Stored:
     """NaN at the pixels where a mask over the first axes is zero."""
-    dtype = np.result_type(stored.dtype.newbyteorder("="), np.float32)
 
-    def read(*span: int) -> np.ndarray:
+    def holes(*span: int) -> np.ndarray:
         valid = whole(mask).reshape(mask.shape + (1,) * (len(stored.shape) - len(mask.shape)))
-        valid = np.broadcast_to(valid, stored.shape)[along(*span)]
-        return np.where(valid, stored.read(*span), dtype.type(np.nan))
+        return np.broadcast_to(valid == 0, stored.shape)[along(*span)]
 
-    return replace(stored, dtype=dtype, read=read)
+    return without(stored, Stored(stored.shape, np.dtype(bool), holes))
 
 
 def mapped(stored: Stored, dtype: np.dtype, function: Callable[[np.ndarray], np.ndarray]) -> Stored:
@@ -68,15 +76,6 @@ def upright(stored: Stored, orientation: int) -> Stored:
     if orientation in (3, 4, 7, 8):
         stored = flipped(stored, 0)
     return flipped(stored, 1) if orientation in (2, 3, 6, 7) else stored
-
-
-def numbers(value: Any) -> np.ndarray:
-    """The numbers in an attribute, which may be written as text. Empty if it holds anything else."""
-    array = np.ravel(value)
-    if array.dtype.kind in "SUO":
-        with suppress(TypeError, ValueError):
-            return array.astype(float)
-    return array if array.dtype.kind in "iuf" else np.empty(0)
 
 
 def text(value: Any) -> str:
@@ -99,33 +98,37 @@ def valid_range(attributes: Mapping[str, Any], dtype: np.dtype) -> tuple[float, 
     low, high = given[0] if len(given[0]) == 2 else ([*given[1], -np.inf][0], [*given[2], np.inf][0])
     if dtype.kind in "iu" and any(len(part) and part.dtype.kind == "f" for part in given):
         # Floating limits on packed integers are in the unpacked units.
-        scale = [*numbers(attributes.get("scale_factor", ())), 1][0] or 1
-        offset = [*numbers(attributes.get("add_offset", ())), 0][0]
+        scale, offset = packing(attributes)
         low, high = sorted(np.round((float(limit) - offset) / scale, 2) for limit in (low, high))
     return (float(low), float(high)) if low <= high else None
 
 
+def with_sign(stored: Stored, attributes: Mapping[str, Any]) -> Stored:
+    """Integers as `_Unsigned` says they are meant, for formats that have only one kind."""
+    kind = {"true": "u", "false": "i"}.get(text(attributes.get("_Unsigned")).lower())
+    if kind is None or stored.dtype.kind not in "iu":
+        return stored
+    meant = np.dtype(f"{kind}{stored.dtype.itemsize}")
+    return mapped(stored, meant, lambda values: values.astype(meant))
+
+
 def with_attributes(stored: Stored, attributes: Mapping[str, Any], fill_value: Any = None) -> Stored:
     """An array decoded by its CF attributes. `fill_value` is what its unwritten parts read as."""
-    plain = {name: name.lower().replace("_", "").replace(" ", "") for name in attributes}
-    missing = [value for name in plain if plain[name] in _FILL_NAMES for value in numbers(attributes[name])]
-    if stored.dtype.itemsize > 1 and any(value < 0 or value >= 9999 for value in numbers(fill_value)):
-        missing.append(fill_value)  # a fill such as 0 or 1 is also an ordinary value
-    if stored.dtype.kind == "i" and text(attributes.get("_Unsigned")).lower() == "true":
-        unsigned = np.dtype(f"u{stored.dtype.itemsize}")
-        stored = mapped(stored, unsigned, lambda values: values.astype(unsigned))
-        missing = [float(value) % 256**unsigned.itemsize for value in missing]
+    meant = with_sign(stored, attributes)
+    missing = markers(attributes, meant.dtype)
+    if is_no_measurement(fill_value, stored.dtype):
+        missing.append(np.array(fill_value).astype(meant.dtype))
 
-    packing, ignored = {"scale_factor": 1, "add_offset": 0}, []
-    for name in (name for name in plain if plain[name] in _SCALE_NAMES):
+    stored, applied, ignored = meant, {"scale_factor": 1, "add_offset": 0}, []
+    for name in (name for name in attributes if plain_name(name) in _SCALE_NAMES):
         values = numbers(attributes[name])
         fits = [axis for axis, size in enumerate(stored.shape) if size == len(values)]
-        if name in packing and np.isfinite(values).all() and (len(values) == 1 or len(fits) == 1):
+        if name in applied and np.isfinite(values).all() and (len(values) == 1 or len(fits) == 1):
             after = len(stored.shape) - 1 - fits[0] if len(values) > 1 else 0
-            packing[name] = values.reshape(-1, *[1] * after)  # type: ignore[assignment]
+            applied[name] = values.reshape(-1, *[1] * after)  # type: ignore[assignment]
         elif not np.isin(values, (0, 1)).all():
             ignored.append(name)
     limits = valid_range(attributes, stored.dtype)
-    stored = calibrated(stored, missing, packing["scale_factor"], packing["add_offset"], limits)
+    stored = calibrated(stored, missing, applied["scale_factor"], applied["add_offset"], limits)
     notes = (f"The attribute {name} is not applied, because its meaning is unclear." for name in ignored)
     return replace(stored.warning(*notes), units=text(attributes.get("units")))

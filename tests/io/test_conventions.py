@@ -321,3 +321,40 @@ def test_control_characters_in_names_are_escaped():
         open_tensor("y.npz")
     assert str(caught.value).isprintable()
     assert_reads("y.npz", CUBE, var=r"a\x1b[2J\x9b\n")
+
+
+@pytest.mark.parametrize("name", ["y.nc", "y.zarr"])
+def test_a_group_takes_coordinates_only_from_those_it_lies_in(name):
+    def write(group, **contents):
+        data = xarray.Dataset(contents)
+        (data.to_netcdf if name == "y.nc" else data.to_zarr)(name, group=group, mode="a")
+
+    cube = ("y", "x", "band"), CUBE
+    write(None, y=np.arange(6.0))
+    write("run1", v=cube, y=-np.arange(6.0), band=BY_BAND)
+    write("run10", v=cube)
+    write("run1/again", v=cube)
+    own, inner = (labels_of(open_tensor(name, var=var)) for var in ("run10/v", "run1/again/v"))
+    assert (own.rows.values[1], own.slices.values) == (1, None)
+    assert (inner.rows.values[1], inner.slices.values[0]) == (-1, 0.1)
+
+
+@pytest.mark.parametrize("version", ["0.4", "0.5"])
+@pytest.mark.parametrize("image", ["", "A/1/0"])
+def test_ome_pyramids(version, image):
+    root = zarr.open_group("y.zarr", zarr_format=3 if version == "0.5" else 2)
+    axes = [{"name": "when", "type": "time", "unit": "second"}, *({"name": name} for name in "zyx")]
+    for path in (image, f"{image}/labels/cells"):
+        group = root.require_group(path.strip("/")) if path else root
+        levels = [
+            {"path": f"s{n}", "coordinateTransformations": [{"type": "scale", "scale": [0.5, 1, n, n]}]}
+            for n in (1, 2)
+        ]
+        pyramid = {"multiscales": [{"axes": axes, "datasets": levels}]}
+        group.attrs.update({"ome": pyramid} if version == "0.5" else pyramid)
+        names = {"dimension_names": ["when", *"zyx"]} if version == "0.5" else {}
+        for n in (1, 2):
+            group.create_array(f"s{n}", data=np.moveaxis(CUBE, 2, 0)[:, None, ::n, ::n], **names)
+    file = assert_reads("y.zarr", CUBE)
+    assert (file.variable, labels_of(file).slices.values[-1]) == (f"{image}/s1".strip("/"), 2)
+    assert_reads(f"y.zarr/{image}/s2", CUBE[::2, ::2])

@@ -221,3 +221,47 @@ def test_shrinking_averages_what_is_observed_and_bad_requests_are_refused(tmp_pa
     np.save(tmp_path / "y.npy", FRAMES)
     with pytest.raises(ValueError, match="--grey needs"):
         open_tensor(tmp_path / "y.npy", axis=3, grey=True)
+
+
+PAGES = FRAMES.transpose(0, 3, 1, 2).reshape(15, 6, 8)
+
+
+@pytest.mark.parametrize("later", [{}, {"metadata": None}, {"compression": "zlib"}])
+@pytest.mark.parametrize("first", [{}, {"metadata": None}, {"imagej": True}, {"ome": True}])
+@pytest.mark.parametrize("cuts", [(5, 6), (8,), (1, 9)])
+def test_appended_pages_are_read(tmp_path, first, later, cuts):
+    head, *rest = (np.squeeze(part) for part in np.split(PAGES, cuts))
+    tifffile.imwrite(tmp_path / "y.tif", head, **first)
+    for part in rest:
+        tifffile.imwrite(tmp_path / "y.tif", part, append="force", photometric="minisblack", **later)
+    assert_array_equal(read_tensor(tmp_path / "y.tif"), np.moveaxis(PAGES, 0, 2), strict=True)
+
+
+def test_appended_pages_continue_a_hyperstack_or_are_named(tmp_path):
+    path, stack = tmp_path / "y.tif", PAGES.reshape(5, 3, 6, 8)
+    tifffile.imwrite(path, stack[:3], photometric="minisblack", metadata={"axes": "TCYX"})
+    tifffile.imwrite(path, stack[3:], photometric="minisblack", append=True)
+    assert_array_equal(open_tensor(path)[:, :, 2:], side_by_side(FRAMES[2:]))
+    assert_array_equal(read_tensor(path, axis=2), FRAMES.transpose(1, 0, 2, 3).reshape(6, 40, 3))
+    assert_array_equal(read_tensor(path, var="0"), side_by_side(FRAMES[:3]))
+    tifffile.imwrite(path, stack[:3], photometric="minisblack", metadata={"axes": "TCYX"})
+    tifffile.imwrite(path, PAGES[0, ::2], append=True)
+    file = open_tensor(path)
+    assert_array_equal(file[:, :, :], side_by_side(FRAMES[:3]))
+    assert "1 of the 10 pages" in file.warnings[0]
+
+
+@pytest.mark.parametrize(("raster", "first_row", "first_column"), [(1, 49, 11.5), (2, 50, 10)])
+@pytest.mark.parametrize(
+    "placement",
+    [
+        [(33550, "d", 3, (3, 2, 0)), (33922, "d", 6, (1, 2, 0, 13, 46, 0))],
+        [(34264, "d", 16, (3, 0, 0, 10, 0, -2, 0, 50, *[0] * 7, 1))],
+    ],
+)
+def test_a_geotiff_pixel_is_an_area_or_a_point(tmp_path, placement, raster, first_row, first_column):
+    keys = (34735, "H", 12, (1, 1, 0, 2, 1024, 0, 1, 2, 1025, 0, 1, raster))
+    tifffile.imwrite(tmp_path / "y.tif", CUBE, planarconfig="contig", extratags=[*placement, keys], **BANDS)
+    labels = labels_of(open_tensor(tmp_path / "y.tif"))
+    assert_allclose(labels.rows.values, first_row - 2 * np.arange(6))
+    assert_allclose(labels.columns.values, first_column + 3 * np.arange(8))

@@ -4,13 +4,25 @@ from collections.abc import Callable
 from pathlib import Path
 
 from jaxbtd.io._errors import FileError, reading
-from jaxbtd.io._formats import _envi, _frames, _hdf5, _image, _matlab, _netcdf, _nifti, _numpy, _tiff, _video
+from jaxbtd.io._formats import (
+    _envi,
+    _frames,
+    _hdf5,
+    _image,
+    _matlab,
+    _netcdf,
+    _nifti,
+    _numpy,
+    _tiff,
+    _video,
+    _zarr,
+)
 from jaxbtd.io._stored import Variable
 
 Reader = tuple[str, Callable[[Path], list[Variable]]]
 
 _HDF5: Reader = ("an HDF5 file", _hdf5.variables)
-_NETCDF: Reader = ("a NetCDF file", _netcdf.netcdf_variables)
+_NETCDF: Reader = ("a NetCDF file", _netcdf.variables)
 _NIFTI: Reader = ("a NIfTI file", _nifti.variables)
 _BY_ENDING: dict[tuple[str, ...], Reader] = {
     (".npy",): ("a NumPy array", _numpy.array_variables),
@@ -37,8 +49,8 @@ def _reader(path: Path) -> Reader:
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     if path.is_dir():
-        if _netcdf.is_zarr(path):
-            return "a Zarr store", _netcdf.zarr_variables
+        if _zarr.is_zarr(path):
+            return "a Zarr store", _zarr.variables
         return "a folder of frames", _frames.variables
     if not path.is_file():
         raise FileError(f"{path} is not a regular file: save the data to one first")

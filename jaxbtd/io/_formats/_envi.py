@@ -14,8 +14,9 @@ import numpy as np
 
 from jaxbtd.io._axes import COLUMN, ROW, Axis, coordinates
 from jaxbtd.io._errors import FileError, import_extra, reading
+from jaxbtd.io._holes import numbers
 from jaxbtd.io._stored import Stored, Variable, on_disk, only, transposed
-from jaxbtd.io._values import calibrated, numbers, text
+from jaxbtd.io._values import calibrated, text
 
 _AXES = ("lines", "samples", "bands")
 _ORDER_ON_DISK = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}

@@ -3,6 +3,7 @@
 import html
 import logging
 import re
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +16,8 @@ import numpy as np
 
 from jaxbtd.io._axes import COLOUR, COLUMN, FRAME, ROW, Axis
 from jaxbtd.io._errors import DEFLATE_RATIO, FileError, check_holds, import_extra
-from jaxbtd.io._formats._tiff_tags import with_tags
+from jaxbtd.io._formats import _tiff_appended as appended
+from jaxbtd.io._formats._tiff_tags import with_tags, with_times
 from jaxbtd.io._stored import (
     Stored,
     Variable,
@@ -28,26 +30,31 @@ from jaxbtd.io._stored import (
     transposed,
 )
 
-_AXES = {"Y": ROW, "X": COLUMN, "T": Axis("time"), "Z": Axis("z"), "C": Axis("channel"), "S": Axis("band")}
-_AXES |= {"E": Axis("wavelength"), "H": Axis("lifetime")}
+AXES = {"Y": ROW, "X": COLUMN, "T": Axis("time"), "Z": Axis("z"), "C": Axis("channel"), "S": Axis("band")}
+AXES |= {"E": Axis("wavelength"), "H": Axis("lifetime")}
+
+
+_logged = threading.local()
+
+
+def _keep_logged(record: logging.LogRecord) -> bool:
+    """Holds back what this thread's own reading logs. The logger is shared with every other thread."""
+    errors = getattr(_logged, "errors", None)
+    if errors is not None and record.levelno >= logging.ERROR:
+        errors.append(record.getMessage().rpartition("> ")[2])
+    return errors is None
 
 
 @contextmanager
-def _logged_errors_raised(path: Path) -> Iterator[None]:
+def _logged_errors_raised(path: Path) -> Iterator[list[str]]:
     """tifffile only logs a broken chain of pages, and carries on with those before the break."""
-    errors = []
-
-    def keep(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
-            errors.append(record.getMessage().rpartition("> ")[2])
-        return False
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(keep)
+    logging.getLogger("tifffile").addFilter(_keep_logged)
+    errors: list[str] = []
+    outer, _logged.errors = getattr(_logged, "errors", None), errors
     try:
-        yield
+        yield errors
     finally:
-        logger.removeFilter(keep)
+        _logged.errors = outer
     if errors:
         raise FileError(f"{path} is truncated or damaged ({errors[0]})")
 
@@ -111,11 +118,16 @@ def _listing(path: Path, tiff: Any, as_frame: bool) -> list[Variable]:
     ends = (sum(span) for page in full for span in zip(page.dataoffsets, page.databytecounts, strict=True))
     check_holds(path, max(ends), path.stat().st_size)
     check_holds(path, pages[0].nbytes, DEFLATE_RATIO**2 * path.stat().st_size)
-    series = [one for one in tiff.series if not (one.keyframe.is_reduced or one.keyframe.is_mask)]
+    if len(pages) > 1 and appended.follows_one_imagej_page(tiff):
+        return only(_pages(path, pages, masks))
+    with _logged_errors_raised(path) as errors:
+        series = [one for one in tiff.series if not (one.keyframe.is_reduced or one.keyframe.is_mask)]
+        if errors and appended.holds_its_first_stack(tiff):
+            errors[:] = [error for error in errors if appended.OUTGROWN not in error]
     described = [one for one in series if one.kind != "generic" and one.size > one.keyframe.size]
     if len(pages) > 1 and (not described or len(masks) == len(pages)):
         return only(_pages(path, pages, masks))
-    return [
+    listed = [
         Variable(
             str(number) if len(series) > 1 else "",
             tuple(one.shape[axis] for axis in _image_first(one.axes)),
@@ -123,11 +135,34 @@ def _listing(path: Path, tiff: Any, as_frame: bool) -> list[Variable]:
         )
         for number, one in enumerate(series)
     ]
+    # tifffile starts a series with each write, where those of OME and others are separate images.
+    parts = described[:1] if described and described[0].kind == "shaped" else series
+    if not described or not (rest := appended.undescribed(pages, parts)):
+        return listed
+    if len(parts) == 1 and appended.continues(parts[0], pages):
+        joined = _joined(path, parts[0], pages, masks)
+        if len(series) == 1:
+            return only(joined)
+        note = f"{path.name} was written in {len(series)} parts, which are joined. --var 0 reads the first."
+        return [Variable.of("all", joined.warning(note)), *(each._replace(spare=True) for each in listed)]
+    note = f"{len(rest)} of the {len(pages)} pages of {path.name} do not continue its stack, and are not read"
+    return [*listed, Variable.unreadable("appended", note)]
+
+
+def _joined(path: Path, series: Any, pages: list[Any], masks: list[Any]) -> Stored:
+    """A series that goes on along its slowest axis, through all of the pages."""
+    letters, sizes = zip(*appended.page_axes(series), strict=True)
+    stored = appended.regrouped(_pages(path, pages, masks), sizes[:-1], [AXES.get(x, FRAME) for x in letters])
+    first = len(stored.shape) - len(letters)
+    stored = with_times(stored, series.keyframe)
+    return replace(
+        stored, slice_axis=first + max(range(len(letters)), key=lambda n: _precedence(letters[n], n))
+    )
 
 
 def _named(stored: Stored, letters: str, page: Any) -> Stored:
     is_colour = page.samplesperpixel == 3 and page.photometric.name in ("RGB", "YCBCR")
-    known = _AXES | ({"S": COLOUR} if is_colour else {})
+    known = AXES | ({"S": COLOUR} if is_colour else {})
     return replace(stored, axes=tuple(known.get(letters[n], FRAME) for n in _image_first(letters)))
 
 
@@ -184,12 +219,15 @@ def _series(path: Path, tiff: Any, series: Any, masks: list[Any]) -> Stored:
         return with_tags(stored, key, _raw_page(path, masks[0]) if masks else None, key)
 
 
+def _precedence(letter: str, number: int) -> tuple[bool, bool, int]:
+    """Slices are counted by time, else by the slowest axis that is not a channel, else by the slowest."""
+    return letter == "T", letter not in "CS", number
+
+
 def _slice_axis(series: Any) -> int | None:
-    """Time, else the slowest axis that is not a channel, else the slowest."""
     order = _image_first(series.axes)
-
-    def precedence(number: int) -> tuple[bool, bool, bool, int]:
-        letter = series.axes[order[number]]
-        return series.shape[order[number]] > 1, letter == "T", letter not in "CS", number
-
-    return max(range(2, len(order)), key=precedence, default=None)
+    return max(
+        range(2, len(order)),
+        key=lambda n: (series.shape[order[n]] > 1, *_precedence(series.axes[order[n]], n)),
+        default=None,
+    )

@@ -9,23 +9,31 @@ import numpy as np
 
 from jaxbtd.io._axes import COLOUR, Axis
 from jaxbtd.io._errors import import_extra
+from jaxbtd.io._formats._geotiff import georeference
+from jaxbtd.io._holes import is_marked, numbers
 from jaxbtd.io._stored import Stored, along, in_memory, whole
-from jaxbtd.io._values import calibrated, masked, numbers, upright
+from jaxbtd.io._values import calibrated, masked, upright
 
 _SIDECAR_FIELDS = {"NoDataValue": "nodata", "Scale": "scale", "Offset": "offset", "UnitType": "unittype"}
-# GeoTIFF's model types and its most common linear unit.
-_PROJECTED, _GEOGRAPHIC, _METRE = 1, 2, 9001
 
 
 def with_tags(stored: Stored, page: Any, mask: Stored | None, first: Any) -> Stored:
     """The values that a page means, from (rows, columns, ...) as stored. `first` fills in absent tags."""
     path = Path(page.parent.filehandle.path)
     imagej = page.parent.imagej_metadata or {}
-    stored = _with_coordinates(stored, page, imagej)
+    stored = with_times(_with_coordinates(stored, page), page)
+    xml, no_data = (page.tags.valueof(tag) or first.tags.valueof(tag) for tag in (42112, 42113))
+    missing = [*numbers(no_data.replace(",", ".") if no_data else ())]
+    try:
+        items = _gdal_items(xml, path.with_name(f"{path.name}.aux.xml"))
+    except ElementTree.ParseError:
+        items = {}
+        stored = stored.warning(f"GDAL's metadata for {path.name} is not valid XML, so no scale is applied.")
+    # ImageJ's palettes only tint the display.
     if page.photometric.name == "PALETTE" and page.colormap is not None and not imagej:
-        stored = _coloured(stored, page.colormap)  # ImageJ's palettes only tint the display
+        stored = _coloured(stored, page.colormap, [*numbers(items.get("nodata", {}).get(0, ()))] or missing)
     else:
-        stored = _with_gdal_items(stored, page, first, path)
+        stored = _with_gdal_items(stored, page, items, missing)
     if imagej.get("cf") == 0:  # ImageJ's straight line, which also stands for signed 16 bits
         stored = calibrated(stored, scale=imagej.get("c1", 1), offset=imagej.get("c0", 0))
     if mask is None and (sidecar := path.with_name(f"{path.name}.msk")).is_file():
@@ -45,14 +53,18 @@ def with_tags(stored: Stored, page: Any, mask: Stored | None, first: Any) -> Sto
     return upright(stored, page.tags.valueof("Orientation", 1))
 
 
-def _coloured(stored: Stored, colormap: np.ndarray) -> Stored:
+def _coloured(stored: Stored, colormap: np.ndarray, missing: list[Any]) -> Stored:
     """Each index as its colour, on a new third axis, or as its level in a grey palette."""
     table = colormap.T
     if table.max() < 256:
         table = table.astype(np.uint8)
     elif not (table % 256).any() or not (table % 257).any():  # 8 bits, widened as the tag demands
         table = (table >> 8).astype(np.uint8)
-    if (table == table[:, :1]).all():
+    holes = is_marked(np.arange(len(table)), missing)
+    is_grey = (table == table[:, :1]).all()
+    if holes.any():
+        table = np.where(holes[:, None], np.float32(np.nan), table)
+    if is_grey:
         return replace(stored, dtype=table.dtype, read=lambda *span: table[:, 0].take(stored.read(*span)))
 
     def read(axis: int, start: int, stop: int) -> np.ndarray:
@@ -84,13 +96,9 @@ def _gdal_items(xml: str | None, sidecar: Path) -> dict[str, dict[int, str]]:
     return items
 
 
-def _with_gdal_items(stored: Stored, page: Any, first: Any, path: Path) -> Stored:
-    xml, no_data = (page.tags.valueof(tag) or first.tags.valueof(tag) for tag in (42112, 42113))
-    try:
-        items = _gdal_items(xml, path.with_name(f"{path.name}.aux.xml"))
-    except ElementTree.ParseError:
-        items = {}
-        stored = stored.warning(f"GDAL's metadata for {path.name} is not valid XML, so no scale is applied.")
+def _with_gdal_items(
+    stored: Stored, page: Any, items: dict[str, dict[int, str]], missing: list[Any]
+) -> Stored:
     by_band = page.samplesperpixel > 1 or any(band for field in items.values() for band in field)
     bands = stored.shape[2] if by_band and len(stored.shape) > 2 else 1
 
@@ -99,7 +107,6 @@ def _with_gdal_items(stored: Stored, page: Any, first: Any, path: Path) -> Store
         values = np.array([[*numbers(given.get(band, ())), default][0] for band in range(bands)])
         return values.reshape(-1, *[1] * (len(stored.shape) - 3))
 
-    missing = [*numbers(no_data.replace(",", ".") if no_data else ())]
     if "nodata" in items:
         missing = [each_band("nodata", [*missing, np.nan][0])]
     if bands > 1 and np.isfinite(wavelengths := each_band("wavelength", np.nan).ravel()).all():
@@ -109,17 +116,16 @@ def _with_gdal_items(stored: Stored, page: Any, first: Any, path: Path) -> Store
     return calibrated(stored, missing, each_band("scale", 1), each_band("offset", 0))
 
 
-def _with_coordinates(stored: Stored, page: Any, imagej: dict[str, Any]) -> Stored:
-    axes = list(stored.axes)
-    step, tie = (numbers(page.tags.valueof(f"Model{tag}Tag", ())) for tag in ("PixelScale", "Tiepoint"))
-    if len(step) >= 2 and len(tie) == 6:
-        keys = page.geotiff_tags or {}
-        model, in_metres = keys.get("GTModelTypeGeoKey"), keys.get("ProjLinearUnitsGeoKey") == _METRE
-        names = ("latitude", "longitude") if model == _GEOGRAPHIC else ("y", "x")
-        units = "degrees" if model == _GEOGRAPHIC else "m" if model == _PROJECTED and in_metres else ""
-        y, x = (np.arange(size) + 0.5 for size in stored.shape[:2])
-        axes[0] = Axis(names[0], tie[4] - (y - tie[1]) * step[1], units)
-        axes[1] = Axis(names[1], tie[3] + (x - tie[0]) * step[0], units)
+def _with_coordinates(stored: Stored, page: Any) -> Stored:
+    place = georeference(page)
+    if place is None or not place.is_north_up:
+        return stored
+    return replace(stored, axes=(*place.axes(*stored.shape[:2]), *stored.axes[2:]))
+
+
+def with_times(stored: Stored, page: Any) -> Stored:
+    """With ImageJ's time between frames."""
+    axes, imagej = list(stored.axes), page.parent.imagej_metadata or {}
     for number, axis in enumerate(axes):
         if axis.name == "time" and (interval := numbers(imagej.get("finterval", ()))).any():
             times = interval[0] * np.arange(stored.shape[number])
