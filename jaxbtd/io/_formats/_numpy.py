@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz."""
 
 import math
+import re
 import zipfile
 from functools import partial
 from pathlib import Path
@@ -10,11 +11,23 @@ import numpy as np
 from numpy.lib import format as npy
 
 from jaxbtd.io._errors import DEFLATE_RATIO, FileError, check_holds
-from jaxbtd.io._stored import Stored, Variable, check_loadable, in_memory, on_disk, only, reversed_axes
+from jaxbtd.io._stored import Stored, Variable, check_loadable, fill, in_memory, on_disk, only, reversed_axes
+
+_PLAIN_HEADER = re.compile(
+    rb"\{'descr': '([<>|][a-zA-Z]\d+)', 'fortran_order': (True|False), 'shape': \(((?:\d+, ?)*\d*)\),? ?\}\s*"
+)
+_LONGEST_HEADER = 10_000
 
 
 def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """NumPy parses with `ast`, which fails in Python 3.11 if another thread uses it at the same time."""
     major, _ = npy.read_magic(file)
+    start, length = file.tell(), int.from_bytes(file.read(2 if major == 1 else 4), "little")
+    plain = _PLAIN_HEADER.fullmatch(file.read(min(length, _LONGEST_HEADER)))
+    if plain and len(plain[0]) == length:
+        shape = tuple(map(int, re.findall(rb"\d+", plain[3])))
+        return shape, plain[2] == b"True", np.dtype(plain[1].decode())
+    file.seek(start)
     return (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(file)
 
 
@@ -43,16 +56,16 @@ def read_member(path: Path, archive: zipfile.ZipFile, member: str) -> np.ndarray
     """One array of a .npz file, with its size and checksum verified."""
     place = f"{member} in {path}"
     with archive.open(member) as file:
-        shape, _, dtype = _read_header(file)
+        shape, column_major, dtype = _read_header(file)
         _refuse_objects(dtype, place)
         size = file.tell() + math.prod(shape) * dtype.itemsize
         check_holds(place, size, min(archive.getinfo(member).file_size, DEFLATE_RATIO * path.stat().st_size))
         check_loadable(path, size)
-        file.seek(0)
-        array = npy.read_array(file, allow_pickle=False)
+        data = np.empty(size - file.tell(), np.uint8)
+        fill(file, data)
         if file.read(1):  # the checksum is only compared at the member's end
             raise FileError(f"{place} is damaged: it holds more than its header claims")
-        return array
+        return np.ndarray(shape, dtype, data, order="F" if column_major else "C")
 
 
 def archive_variables(path: Path) -> list[Variable]:
