@@ -8,14 +8,18 @@ import jax
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from jaxbtd._runtime.programs import kept_jit
 from jaxbtd._runtime.tracing import Function, is_direct
 
 
+def _on_explicit_mesh(x: Any) -> bool:
+    """Such a mesh changes what may be done with an array, even if it has one device."""
+    return isinstance(x, Array) and bool(jax.typeof(x).sharding.mesh.explicit_axes)
+
+
 def is_sharded(x: Any) -> bool:
-    """An explicit mesh changes what may be done with an array, even if it has one device."""
-    return isinstance(x, jax.Array) and bool(
-        len(x.sharding.device_set) > 1 or jax.typeof(x).sharding.mesh.explicit_axes
-    )
+    """Whether a concrete value is anything but a plain array on one device, or on the host."""
+    return _on_explicit_mesh(x) or (isinstance(x, Array) and len(x.sharding.device_set) > 1)
 
 
 def gathered(tree: Any) -> Any:
@@ -31,9 +35,9 @@ def with_automatic_sharding(function: Function, like: Array) -> Function:
     Under explicit mesh axes every product over a sharded axis would have to name its result's place.
     Results shaped like `like` are then sharded like it, and the small ones are replicated.
     """
-    if not isinstance(like, Array) or not (sharding := jax.typeof(like).sharding).mesh.explicit_axes:
+    if not _on_explicit_mesh(like):
         return function
-    return cast(Function, _placed(function, sharding, like.shape))
+    return cast(Function, _placed(function, jax.typeof(like).sharding, like.shape))
 
 
 @functools.lru_cache(maxsize=16)
@@ -46,4 +50,4 @@ def _placed(function: Callable[..., Any], sharding: Any, shape: tuple[int, ...])
         with jax.sharding.use_abstract_mesh(sharding.mesh):
             return jax.sharding.auto_axes(function, out_sharding=specs)(*args)
 
-    return jax.jit(placed)
+    return kept_jit(placed)
