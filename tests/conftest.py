@@ -1,7 +1,6 @@
 """Settings and fixtures for all tests."""
 
 import os
-from pathlib import Path
 
 # Compiling takes most of the suite's time. Processes that the tests start inherit these too.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -20,14 +19,6 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=20
 )
 hypothesis.settings.load_profile("seeded")
-
-
-@pytest.fixture(autouse=True)
-def room_for_more_code():
-    """A compiled program holds about a thousand memory maps, and Linux ends a process at 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
-        jax.clear_caches()
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Going on to the next stages while earlier ones are still being compiled or loaded.
+"""Going on to a solver's next stages while earlier ones are still being compiled or loaded.
 
 A stage answers at once with stand-ins for its results. The stages run, in order, when a value is asked for.
 """
@@ -11,18 +11,24 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbtd._runtime.cache import Program
+from jaxbtd._runtime.staging import Stage, running_with
 
-class Awaited:
-    """An array whose type is known, and whose stage may not have run yet."""
 
-    def __init__(self, like: jax.ShapeDtypeStruct, backlog: "Backlog") -> None:
-        self.like, self.shape, self.dtype, self.size = like, like.shape, like.dtype, math.prod(like.shape)
-        self._backlog, self.value = backlog, None
+class _Awaited:
+    """An array whose type is known, and whose stage may not have run yet.
+
+    It can be passed to a stage, tested, or brought to the host. Any other use raises.
+    """
+
+    def __init__(self, like: jax.ShapeDtypeStruct, advance: Callable[[], None]) -> None:
+        self.like, self.shape, self.dtype = like, like.shape, like.dtype
+        self.ndim, self.size = len(like.shape), math.prod(like.shape)
+        self._advance, self.value = advance, None
 
     def get(self) -> Any:
-        """The array."""
         while self.value is None:
-            self._backlog.run_next()
+            self._advance()
         return self.value
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -31,35 +37,62 @@ class Awaited:
     def __bool__(self) -> bool:
         return bool(self.get())
 
+    def __int__(self) -> int:
+        return int(self.get())
+
+    def __float__(self) -> float:
+        return float(self.get())
+
     def __len__(self) -> int:
         return self.shape[0]
 
+    def __eq__(self, other: Any) -> Any:  # the default would answer False
+        return self.get() == values_of(other)
 
-def types_of(args: tuple) -> tuple:
-    """The arguments as a stage can be compiled for them now."""
-    return jax.tree.map(lambda leaf: leaf.like if isinstance(leaf, Awaited) else leaf, args)
+    def __ne__(self, other: Any) -> Any:
+        return self.get() != values_of(other)
 
 
 def values_of(tree: Any) -> Any:
     """The pytree without stand-ins."""
-    return jax.tree.map(lambda leaf: leaf.get() if isinstance(leaf, Awaited) else leaf, tree)
+    return jax.tree.map(lambda leaf: leaf.get() if isinstance(leaf, _Awaited) else leaf, tree)
 
 
-class Backlog:
-    """The stages that have been asked for and have not run."""
+class RunningAhead:
+    """Runs solvers ahead of their stages, whose code comes from `program(stage, args)`.
 
-    def __init__(self) -> None:
-        self._calls: deque[tuple[Callable[..., Any], tuple, Any]] = deque()
+    A solver need not know. If it does with a stand-in what only an array can do, it is run again with
+    arrays, as it is pure, and finds the code of its first stages ready.
+    """
 
-    def add(self, program: Callable[..., Any], args: tuple, result_types: Any) -> Any:
-        """Stand-ins for `program(*args)`."""
-        results = jax.tree.map(lambda like: Awaited(like, self), result_types)
-        self._calls.append((program, args, results))
-        return results
+    def __init__(self, program: Callable[[Stage, tuple], Program]) -> None:
+        self._program = program
+        self._need_arrays: set[Callable[..., Any]] = set()
 
-    def run_next(self) -> None:
-        """Run the oldest."""
-        program, args, results = self._calls.popleft()
-        values = program(*values_of(args))
-        for result, value in zip(jax.tree.leaves(results), jax.tree.leaves(values), strict=True):
-            result.value = value
+    def __call__(self, solver: Callable[..., Any], args: tuple) -> Any:
+        """`solver(*args)`."""
+        if solver not in self._need_arrays:
+            try:
+                return self._attempt(solver, args)
+            except Exception:  # one that the stand-ins did not cause will be raised again
+                self._need_arrays.add(solver)
+        return solver(*args)
+
+    def _attempt(self, solver: Callable[..., Any], args: tuple) -> Any:
+        backlog: deque[tuple[Program, tuple, Any]] = deque()
+
+        def put_off(stage: Stage, args: tuple) -> Any:
+            types = jax.tree.map(lambda leaf: leaf.like if isinstance(leaf, _Awaited) else leaf, args)
+            program = self._program(stage, types)
+            results = jax.tree.map(lambda like: _Awaited(like, run_oldest), program.result_types)
+            backlog.append((program, args, results))
+            return results
+
+        def run_oldest() -> None:
+            program, args, results = backlog.popleft()
+            values = program.call(*values_of(args))
+            for result, value in zip(jax.tree.leaves(results), jax.tree.leaves(values), strict=True):
+                result.value = value
+
+        with running_with(put_off):
+            return values_of(solver(*args))

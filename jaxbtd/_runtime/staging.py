@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, cast
 import jax
 from jax.tree_util import Partial
 
+from jaxbtd._runtime.programs import kept_jit, new_jit, run_kept
 from jaxbtd._runtime.sharding import gathered, is_sharded, with_automatic_sharding
 from jaxbtd._runtime.threads import one_blas_thread
 from jaxbtd._runtime.tracing import Function, is_direct, precise
@@ -72,33 +73,35 @@ class Stage:
     hot: bool
     """It is worth optimizing however small its arrays: it loops, or every K shares it."""
 
-    def effort(self, args: tuple) -> Effort:
-        """On small arguments the optimizer would take longer than hundreds of runs."""
+    def effort(self, args: tuple, brief: bool) -> Effort:
+        """On small arguments, or in a `brief` job, the optimizer would take longer than all the runs."""
         large = any(getattr(leaf, "size", 1) >= _LARGE for leaf in jax.tree.leaves(args))
-        return Effort(self.hot or large, large)
+        return Effort((self.hot or large) and not brief, large)
 
-    @functools.cache  # noqa: B019 (stages live as long as the process)
-    def program(self, effort: Effort) -> Any:
-        """The jitted function for direct calls."""
-        return jax.jit(self.function, compiler_options=_compiler_options(effort))
+    def jitted(self, effort: Effort) -> Any:
+        """A new jitted function for direct calls."""
+        return new_jit(self.function, compiler_options=_compiler_options(effort))
 
-    def run(self, args: tuple) -> Any:
+    def run(self, args: tuple, brief: bool = False) -> Any:
         """The function of concrete arguments."""
-        return self.program(self.effort(args))(*args)
+        return run_kept((self, brief), lambda: self.jitted(self.effort(args, brief)), args, {})
 
 
 Runner = Callable[[Stage, tuple], Any]
+Driver = Callable[[Callable[..., Any], tuple], Any]
 _runner: ContextVar[Runner] = ContextVar("runner", default=Stage.run)
+_driver: ContextVar[Driver | None] = ContextVar("driver", default=None)
 
 
 @contextmanager
-def running_with(runner: Runner) -> Iterator[None]:
-    """Have `runner(stage, args)` carry out each stage of the direct calls in this block."""
-    token = _runner.set(runner)
+def running_with(runner: Runner, driver: Driver | None = None) -> Iterator[None]:
+    """In this block's direct calls, `runner(stage, args)` runs each stage, and `driver` each solver."""
+    runner_before, driver_before = _runner.set(runner), _driver.set(driver)
     try:
         yield
     finally:
-        _runner.reset(token)
+        _runner.reset(runner_before)
+        _driver.reset(driver_before)
 
 
 def stage(label: str = "", hot: bool = False) -> Callable[[Function], Function]:
@@ -123,15 +126,16 @@ def stage(label: str = "", hot: bool = False) -> Callable[[Function], Function]:
 
 def solver(function: Function) -> Function:
     """Make a list of stages an entry point. Sharded data gets one program, as under jit."""
-    whole = jax.jit(precise(function))
+    whole = kept_jit(precise(function))
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         if not is_direct():
             return with_automatic_sharding(whole, args[0])(*args)
         with one_blas_thread():
-            return jax.block_until_ready(
-                (with_automatic_sharding(whole, args[0]) if is_sharded(args[0]) else function)(*args)
-            )
+            if is_sharded(args[0]):
+                return jax.block_until_ready(with_automatic_sharding(whole, args[0])(*args))
+            driver = _driver.get()
+            return jax.block_until_ready(driver(function, args) if driver else function(*args))
 
     return cast(Function, call)

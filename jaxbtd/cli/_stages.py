@@ -57,7 +57,7 @@ def shown_stages(arguments: Namespace, brief: bool = False, ahead: bool = False)
             progress.show(stage)
 
     try:
-        with watched_stages(show, brief, ahead):
+        with watched_stages(show, brief):
             yield
     finally:
         progress.clear()

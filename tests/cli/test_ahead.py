@@ -8,7 +8,6 @@ import pytest
 
 import jaxbtd
 from jaxbtd._runtime import cache as _cache
-from jaxbtd._runtime.ahead import values_of
 from jaxbtd.cli._stages import cached_stages, shown_stages
 from jaxbtd.io import load_model
 from tests.noises import spoiled
@@ -33,8 +32,8 @@ def briefly(cache, monkeypatch):
     monkeypatch.setattr(_cache, "cache_folder", lambda: cache)
 
     def fit(y):
-        with cached_stages(QUIET), shown_stages(QUIET, brief=True, ahead=True):
-            return values_of(jaxbtd.decompose(y, **CAPS))
+        with cached_stages(QUIET), shown_stages(QUIET, brief=True):
+            return jaxbtd.decompose(y, **CAPS)
 
     return fit
 
@@ -57,10 +56,17 @@ def test_every_brief_command_works_from_the_cache(command, cache, monkeypatch):
         assert found(jaxbtd.block_ranks(load_model(f"{name}/model.npz"))) == RANKS
 
 
-def test_code_that_no_longer_loads_is_compiled_again(briefly, monkeypatch):
-    first = briefly(TENSORS["white"])
-    monkeypatch.setattr(_cache, "_load", lambda *_: None)
-    np.testing.assert_array_equal(briefly(TENSORS["white"]).model.c, first.model.c)
+def test_the_command_works_with_jit_disabled(command, cache, monkeypatch):
+    monkeypatch.setattr(_cache, "cache_folder", lambda: cache)
+    np.save("y.npy", TENSORS["white"])
+    with jax.disable_jit():
+        command(
+            "decompose y.npy --no-plots --out fit --max-blocks {max_blocks} --max-rank {max_rank}".format(
+                **CAPS
+            )
+        )
+        assert jax.config.jax_disable_jit
+    assert found(jaxbtd.block_ranks(load_model("fit/model.npz"))) == RANKS
 
 
 def test_bad_values_are_refused(briefly):
