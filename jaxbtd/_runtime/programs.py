@@ -8,27 +8,28 @@ import functools
 import gc
 import inspect
 import threading
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 
+_AMPLE_MAPS = 12_000
 _CROWDED = 0.75
 
 
 class Shelf:
-    """The programs that were used last.
+    """The programs that were used last: `least` of them, and up to `most` while the process has few maps.
 
-    It has `room` for a session's worth. A program that is wanted again after it was dropped shows that
-    this session is larger, and adds a place, up to `most`. Shapes that never return add none.
+    A program that is wanted again after it was dropped shows that the session is larger, and raises the
+    least. Shapes that never return do not.
     """
 
-    def __init__(self, room: int, most: int) -> None:
-        self._room, self._most = room, most
+    def __init__(self, least: int, most: int) -> None:
+        self._least, self._most = least, most
         self._programs: OrderedDict[Hashable, Any] = OrderedDict()
-        self._dropped: deque[int] = deque(maxlen=most)
+        self._dropped: OrderedDict[Hashable, None] = OrderedDict()
         self._lock = threading.RLock()
 
     def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
@@ -37,26 +38,36 @@ class Shelf:
             if (program := self._programs.get(key)) is not None:
                 self._programs.move_to_end(key)
                 return program
-            if self._room < self._most and hash(key) in self._dropped:
-                self._room += 1
-            if len(self._programs) >= self._room:
-                self._dropped.append(hash(self._programs.popitem(last=False)[0]))
+            if key in self._dropped:
+                del self._dropped[key]
+                self._least = min(max(self._least, len(self._programs)) + 1, self._most)
             program = self._programs[key] = make()
-        if _share_of_maps_in_use() > _CROWDED:  # by huge programs, or by those that JAX itself keeps
+            maps, allowed = _memory_maps()
+            room = self._most if 0 < maps < _AMPLE_MAPS else self._least
+            # Two at most: only the next count will tell how many maps they gave back.
+            for _ in range(min(len(self._programs) - room, 2)):
+                self._drop_oldest()
+        if maps > _CROWDED * allowed:  # by huge programs, or by those that JAX itself keeps
             jax.clear_caches()
             gc.collect()
         return program
 
+    def _drop_oldest(self) -> None:
+        self._dropped[self._programs.popitem(last=False)[0]] = None
+        if len(self._dropped) > self._most:
+            self._dropped.popitem(last=False)
 
-_shelf = Shelf(room=320, most=1024)
+
+_shelf = Shelf(least=256, most=1024)
 
 
-def _share_of_maps_in_use() -> float:
+def _memory_maps() -> tuple[int, int]:
+    """How many the process has, and may have. Zeros except on Linux."""
     try:
         allowed = int(Path("/proc/sys/vm/max_map_count").read_bytes())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") / allowed
-    except (OSError, ValueError):  # not Linux
-        return 0.0
+        return Path("/proc/self/maps").read_bytes().count(b"\n"), allowed
+    except (OSError, ValueError):
+        return 0, 0
 
 
 def new_jit(function: Callable[..., Any], **options: Any) -> Any:

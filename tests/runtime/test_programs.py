@@ -3,6 +3,7 @@
 import gc
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -33,15 +34,29 @@ def misses(shelf, keys):
     return made
 
 
-@given(st.lists(st.integers(0, 30), max_size=200), st.integers(1, 8), st.integers(0, 8))
-def test_a_shelf_is_bounded_and_keeps_what_was_used_last(keys, room, more):
+@given(
+    st.lists(st.integers(0, 30), max_size=200), st.integers(1, 8), st.integers(0, 8), st.integers(0, 30_000)
+)
+def test_a_shelf_is_bounded_and_keeps_what_was_used_last(keys, room, more, maps):
     shelf = Shelf(room, room + more)
-    misses(shelf, keys)
+    with mock.patch.object(programs, "_memory_maps", lambda: (maps, 65_530)):
+        misses(shelf, keys)
     assert len(shelf._programs) <= room + more
     assert misses(shelf, list(dict.fromkeys(reversed(keys)))[:room]) == []
 
 
-def test_a_shelf_grows_for_a_session_that_returns_and_not_for_one_that_moves_on():
+def test_a_shelf_holds_the_memory_maps_level_as_its_programs_get_larger(monkeypatch):
+    def maps():
+        return 500 + sum(size for (size,) in shelf._programs.values())
+
+    shelf = Shelf(8, 1000)
+    monkeypatch.setattr(programs, "_memory_maps", lambda: (maps(), 65_530))
+    misses(shelf, range(100, 400))
+    assert abs(maps() - programs._AMPLE_MAPS) < 800
+
+
+def test_a_shelf_grows_for_a_session_that_returns_and_not_for_one_that_moves_on(monkeypatch):
+    monkeypatch.setattr(programs, "_memory_maps", lambda: (0, 0))
     shelf = Shelf(4, 16)
     misses(shelf, range(100, 200))
     assert len(shelf._programs) == 4
@@ -74,8 +89,8 @@ def test_a_dropped_program_gives_its_memory_maps_back(monkeypatch, call):
 def test_a_process_near_the_limit_of_maps_starts_afresh(monkeypatch):
     cleared = []
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    for share, times in (0.5, 0), (0.9, 1):
-        monkeypatch.setattr(programs, "_share_of_maps_in_use", lambda share=share: share)
+    for maps, times in (30_000, 0), (60_000, 1):
+        monkeypatch.setattr(programs, "_memory_maps", lambda maps=maps: (maps, 65_530))
         misses(Shelf(2, 2), [0, 0, 0])
         assert len(cleared) == times
 
