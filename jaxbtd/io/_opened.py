@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxbtd.io._errors import FileError, reading
-from jaxbtd.io._formats import list_variables
+from jaxbtd.io._formats import format_of, list_variables
+from jaxbtd.io._formats._frames import first_frame
 from jaxbtd.io._layout import choose_variable
 from jaxbtd.io._stored import Stored, Variable
 
@@ -20,6 +21,16 @@ class Opened(NamedTuple):
     stored: Stored
     siblings: list[Variable]
     """All arrays of the file."""
+
+    @property
+    def format(self) -> str:
+        """ "netcdf", "tiff", "envi", "nifti", or nothing for any other."""
+        return format_of(self.kind, self.name)
+
+    @property
+    def first_file(self) -> Path:
+        """The file, or the first frame in a folder of them."""
+        return first_frame(self.path, self.name) if self.path.is_dir() else self.path
 
     @property
     def place(self) -> str:

@@ -39,10 +39,15 @@ class TensorFile:
     """Oddities of the file that did not stop it from being read."""
 
     def __init__(self, source: Opened, view: View) -> None:
-        self._path, self._kind, name, self._stored, _ = source
-        self._view = view
+        self._source, self._view = source, view
+        self._path, self._kind, self._stored = source.path, source.kind, source.stored
         self._held_slices, self._held = range(0), np.empty(0)
-        self.shape, self.dtype, self.axis, self.variable = view.shape, view.dtype, view.axis, name or None
+        self.shape, self.dtype, self.axis, self.variable = (
+            view.shape,
+            view.dtype,
+            view.axis,
+            source.name or None,
+        )
         self.warnings = tuple(map(printable, self._stored.warnings))
         label, values, *_ = view.labels.slices
         self.wavelengths = (
@@ -130,6 +135,16 @@ def open_tensor(
 def labels_of(file: TensorFile) -> Labels:
     """What the file says about the tensor's axes and values, for the reports."""
     return file._view.labels
+
+
+def source_of(file: TensorFile) -> Opened:
+    """The stored array, for the writers."""
+    return file._source
+
+
+def view_of(file: TensorFile) -> View:
+    """How the stored array became the tensor, for the writers."""
+    return file._view
 
 
 def read_tensor(

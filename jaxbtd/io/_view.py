@@ -22,7 +22,8 @@ class View:
         axes = [stored.axis(number) for number in layout.image] or [Axis(), Axis()]
         rows, columns, panels = self._image = sizes[0], sizes[1], math.prod(sizes[2:])
         self._is_colour = panels == 3 and len(axes) == 3 and axes[2].name in ("", "rgb", COLOUR.name)
-        self._order, self._grey, self._shrink, self.axis = order, grey and panels > 1, shrink, layout.axis
+        self._order, self._grey, self.shrink = order, grey and panels > 1, shrink
+        self.axis, self.image_axes = layout.axis, layout.image
         if (
             self._grey
             and not self._is_colour
@@ -56,14 +57,31 @@ class View:
         images = values.reshape(*self._image, count, order=self._order).astype(self.dtype, copy=False)
         if self._grey:
             images = _to_grey(images, self._is_colour)
-        if self._shrink > 1:
-            images = _shrunk(images, self._shrink)
+        if self.shrink > 1:
+            images = _shrunk(images, self.shrink)
         # Swapping the axes folds by columns, and takes one copy where a reshape would take two.
         images = images.swapaxes(1, 2) if self._order == "F" else images
         if self._framewise:
             frames = np.array(np.moveaxis(images, -1, 0), order="C")
             return np.moveaxis(frames.reshape(count, *self.shape[:2]), 0, 2)
         return np.array(images, order="C").reshape(*self.shape[:2], count)
+
+    def unfolded(self, tensor: np.ndarray, stored: tuple[int, ...]) -> np.ndarray:
+        """An (I, J, K) tensor with the axes of the `stored` shape again. Its image may have another size."""
+        sizes = list(stored)
+        if self.image_axes:
+            rows, columns, *panels = self.image_axes
+            for axis in panels if self._grey else ():
+                sizes[axis] = 1
+            sizes[rows], sizes[columns] = len(tensor), tensor.shape[1] // math.prod(sizes[n] for n in panels)
+        elif tensor.shape[:2] != self._image[:2]:
+            raise ValueError(
+                "pixels that --shape made into an image have no place in the file at another size"
+            )
+        if self.axis is None:
+            return tensor[:, :, 0]
+        count = sizes.pop(self.axis)
+        return np.moveaxis(tensor.reshape(*sizes, count, order=self._order), -1, self.axis)
 
 
 def _coarser(axis: Axis, factor: int) -> Axis:

@@ -24,15 +24,20 @@ Reader = tuple[str, Callable[[Path], list[Variable]]]
 _HDF5: Reader = ("an HDF5 file", _hdf5.variables)
 _NETCDF: Reader = ("a NetCDF file", _netcdf.variables)
 _NIFTI: Reader = ("a NIfTI file", _nifti.variables)
+_TIFF: Reader = ("a TIFF file", _tiff.variables)
+_ENVI: Reader = ("an ENVI header", _envi.variables)
+_FRAMES: Reader = ("a folder of frames", _frames.variables)
+_ENVI_DATA = "an ENVI image"
+_FORMATS = {_NETCDF[0]: "netcdf", _TIFF[0]: "tiff", _ENVI[0]: "envi", _ENVI_DATA: "envi", _NIFTI[0]: "nifti"}
 _BY_ENDING: dict[tuple[str, ...], Reader] = {
     (".npy",): ("a NumPy array", _numpy.array_variables),
     (".npz",): ("a NumPy archive", _numpy.archive_variables),
     (".mat",): ("a MATLAB file", _matlab.variables),
     (".h5", ".hdf5", ".hdf", ".he5", ".nxs"): _HDF5,
     (".nc", ".nc4", ".cdf"): _NETCDF,
-    (".hdr",): ("an ENVI header", _envi.variables),
+    (".hdr",): _ENVI,
     (".nii", ".nii.gz"): _NIFTI,
-    (".tif", ".tiff"): ("a TIFF file", _tiff.variables),
+    (".tif", ".tiff"): _TIFF,
     _image.ENDINGS: ("an image", _image.variables),
     _video.ENDINGS: ("a video", _video.variables),
 }
@@ -45,13 +50,18 @@ def list_variables(path: Path) -> tuple[str, list[Variable]]:
         return kind, variables(path)
 
 
+def format_of(kind: str, variable: str) -> str:
+    """The short name of a format that results can be written in, from the words of `list_variables`."""
+    return "tiff" if (kind, variable) == (_FRAMES[0], "tif") else _FORMATS.get(kind, "")
+
+
 def _reader(path: Path) -> Reader:
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     if path.is_dir():
         if _zarr.is_zarr(path):
             return "a Zarr store", _zarr.variables
-        return "a folder of frames", _frames.variables
+        return _FRAMES
     if not path.is_file():
         raise FileError(f"{path} is not a regular file: save the data to one first")
     with path.open("rb") as file:
@@ -62,7 +72,7 @@ def _reader(path: Path) -> Reader:
         return _NIFTI
     named = next((reader for ends, reader in _BY_ENDING.items() if path.name.lower().endswith(ends)), None)
     if named is None and (header := _envi.header_of(path)):
-        return "an ENVI image", lambda data: _envi.variables(header, data)
+        return _ENVI_DATA, lambda data: _envi.variables(header, data)
     if start.startswith(b"\x0e\x03\x13\x01"):
         raise FileError(f"{path} is an HDF4 file, which is not read: convert it to HDF5, as h4toh5 does")
     if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):

@@ -19,7 +19,7 @@ from jaxbtd.io._stored import Stored, Variable, on_disk, only, transposed
 from jaxbtd.io._values import calibrated, text
 
 _AXES = ("lines", "samples", "bands")
-_ORDER_ON_DISK = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
+ORDER_ON_DISK = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
 _DATA_ENDINGS = ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".hyspex")
 _DEFAULTS = {"byte order": ("0", "little-endian"), "interleave": ("bsq", "bsq")}
 _LONGEST_HEADER = 2**24
@@ -68,7 +68,7 @@ def _parse(envi: Any, header: Path) -> tuple[dict[str, Any], list[str]]:
     if absent := [key for key in (*_AXES, "data type") if key not in fields]:
         raise FileError(f"{header} does not give the {absent[0]}")
     envi.check_compatibility(fields)
-    if fields["interleave"].lower() not in _ORDER_ON_DISK:
+    if fields["interleave"].lower() not in ORDER_ON_DISK:
         raise FileError(f"{header} gives the interleave {fields['interleave']!r}, not bsq, bil or bip")
     if fields["data type"] not in envi.envi_to_dtype:
         raise FileError(f"{header} gives the unknown data type {fields['data type']!r}")
@@ -77,6 +77,12 @@ def _parse(envi: Any, header: Path) -> tuple[dict[str, Any], list[str]]:
     if fields.get("file compression", "0") != "0":
         raise FileError(f"{header} describes a compressed file: unpack it and remove 'file compression'")
     return fields, notes
+
+
+def header_fields(path: Path) -> dict[str, Any]:
+    """The fields of a header, or of a data file's. Characters beyond ASCII are written as `&#181;`."""
+    header = path if path.suffix.lower() == ".hdr" else header_of(path) or path
+    return _parse(import_extra("spectral.io.envi", "envi", f"reading {header}"), header)[0]
 
 
 def _band_values(fields: dict[str, Any], key: str) -> np.ndarray | None:
@@ -117,7 +123,7 @@ def variables(header: Path, data: Path | None = None) -> list[Variable]:
     with reading(header, "an ENVI header"):
         fields, notes = _parse(envi, header)
         data, layout = data or _data_of(header), envi.gen_params(fields)
-    order = _ORDER_ON_DISK[fields["interleave"].lower()]
+    order = ORDER_ON_DISK[fields["interleave"].lower()]
     stored = on_disk(data, layout.offset, tuple(int(fields[_AXES[n]]) for n in order), np.dtype(layout.dtype))
 
     if spare := data.stat().st_size - layout.offset - math.prod(stored.shape) * stored.dtype.itemsize:

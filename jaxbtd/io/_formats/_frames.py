@@ -20,12 +20,22 @@ _READERS: dict[str, Callable[[Path], list[Variable]]] = {
 }
 
 
-def variables(folder: Path) -> list[Variable]:
-    """The frames of each file type, named after the type. Hidden files and other types are passed over."""
+def _by_kind(folder: Path) -> dict[str, list[Path]]:
     by_kind: dict[str, list[Path]] = {}
     for file in sorted(folder.iterdir()):
         if file.suffix.lower() in _KINDS and not file.name.startswith(".") and not file.is_dir():
             by_kind.setdefault(_KINDS[file.suffix.lower()], []).append(file)
+    return by_kind
+
+
+def first_frame(folder: Path, kind: str) -> Path:
+    """The file of the first slice."""
+    return in_order(_by_kind(folder)[kind])[0][0]
+
+
+def variables(folder: Path) -> list[Variable]:
+    """The frames of each file type, named after the type. Hidden files and other types are passed over."""
+    by_kind = _by_kind(folder)
     if not by_kind:
         raise FileError(f"{folder} is a folder without frames ({', '.join(_KINDS)})")
     found = []

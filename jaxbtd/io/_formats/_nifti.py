@@ -3,6 +3,7 @@
 import gzip
 import math
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
@@ -46,8 +47,7 @@ def is_pair(path: Path) -> bool:
     return int.from_bytes(start, "little") in _HEADER_SIZES or int.from_bytes(start) in _HEADER_SIZES
 
 
-def variables(path: Path) -> list[Variable]:
-    """The image as (x, y, z) or (x, y, z, time), with the header's slope and intercept."""
+def _header(path: Path) -> Any:
     nibabel = import_extra("nibabel", "nifti", f"reading {path}")
     pair = _partner(path, "hdr")
     # nibabel.load picks the format by the extension, and not in every letter case.
@@ -58,7 +58,20 @@ def variables(path: Path) -> list[Variable]:
         if not pair:
             raise FileError(f"{path} does not start with a NIfTI header")
         kind = nibabel.Spm2AnalyzeHeader
-    header = kind(start[: kind.sizeof_hdr], check=False)
+    return kind(start[: kind.sizeof_hdr], check=False)
+
+
+def full_header(path: Path) -> Any:
+    """nibabel's header of the file, with its extensions if they are whole."""
+    header = _header(path)
+    with suppress(Exception), _opened(_partner(path, "hdr") or path) as file:
+        return type(header).from_fileobj(file, check=False)
+    return header
+
+
+def variables(path: Path) -> list[Variable]:
+    """The image as (x, y, z) or (x, y, z, time), with the header's slope and intercept."""
+    header, pair = _header(path), _partner(path, "hdr")
     if (data := _partner(path, "img") if pair else path) is None:
         raise FileError(f"{path} has no .img file beside it")
 

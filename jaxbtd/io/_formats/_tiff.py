@@ -84,6 +84,22 @@ def linked_files(path: Path) -> set[str]:
         return _links(tiff)
 
 
+@contextmanager
+def first_page(path: Path, series: str) -> Iterator[Any]:
+    """The page whose tags describe the variable of this name."""
+    tifffile = import_extra("tifffile", "images", f"reading {path}")
+    with _logged_errors_raised(path) as errors, tifffile.TiffFile(path) as tiff:
+        if series.isdigit():
+            yield _full_series(tiff)[int(series)].keyframe
+        else:
+            yield next(page for page in tiff.pages if not (page.is_reduced or page.is_mask))
+        errors.clear()  # they were judged when the file was read
+
+
+def _full_series(tiff: Any) -> list[Any]:
+    return [one for one in tiff.series if not (one.keyframe.is_reduced or one.keyframe.is_mask)]
+
+
 def _links(tiff: Any) -> set[str]:
     found = re.findall(r"""UUID\s[^>]*?FileName\s*=\s*(["'])(.*?)\1""", tiff.ome_metadata or "")
     names = {html.unescape(name) for _, name in found}
@@ -121,7 +137,7 @@ def _listing(path: Path, tiff: Any, as_frame: bool) -> list[Variable]:
     if len(pages) > 1 and appended.follows_one_imagej_page(tiff):
         return only(_pages(path, pages, masks))
     with _logged_errors_raised(path) as errors:
-        series = [one for one in tiff.series if not (one.keyframe.is_reduced or one.keyframe.is_mask)]
+        series = _full_series(tiff)
         if errors and appended.holds_its_first_stack(tiff):
             errors[:] = [error for error in errors if appended.OUTGROWN not in error]
     described = [one for one in series if one.kind != "generic" and one.size > one.keyframe.size]

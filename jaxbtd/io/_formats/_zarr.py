@@ -29,14 +29,13 @@ def is_zarr(folder: Path) -> bool:
 def variables(path: Path) -> list[Variable]:
     """The arrays of a store, named `group/name`. A part of a store reads as it does within the whole."""
     zarr = import_extra("zarr", "zarr", f"reading {path}")
-    root = path = path.resolve()
+    root = resolved = path.resolve()
     while root != root.parent and is_zarr(root.parent):
         root = root.parent
-    own = "/".join(path.relative_to(root).parts)
-    with warnings.catch_warnings(action="ignore"):
-        nodes = {"": zarr.open(root, mode="r")}
-        if isinstance(nodes[""], zarr.Group):  # consolidated metadata may be out of date
-            nodes |= sorted(zarr.open_group(root, mode="r", use_consolidated=False).members(max_depth=None))
+    try:
+        nodes, own = _nodes(zarr, root), "/".join(resolved.relative_to(root).parts)
+    except (OSError, KeyError, TypeError, ValueError):  # the fault may lie in another part
+        nodes, own = _nodes(zarr, resolved), ""
     arrays = {name: _raw(node) for name, node in nodes.items() if isinstance(node, zarr.Array)}
     spare = _cf.helpers(arrays)
     levels: dict[str, tuple[Axis, ...]] = {}
@@ -58,6 +57,14 @@ def variables(path: Path) -> list[Variable]:
         for name, array in arrays.items()
         if array.stored.dtype.kind in "biufc" and f"{name}/".startswith(f"{own}/".lstrip("/"))
     ]
+
+
+def _nodes(zarr: Any, root: Path) -> dict[str, Any]:
+    with warnings.catch_warnings(action="ignore"):
+        nodes = {"": zarr.open(root, mode="r")}
+        if isinstance(nodes[""], zarr.Group):  # consolidated metadata may be out of date
+            nodes |= sorted(zarr.open_group(root, mode="r", use_consolidated=False).members(max_depth=None))
+    return nodes
 
 
 def _stored(array: Any) -> Stored:

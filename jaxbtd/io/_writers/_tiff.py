@@ -1,0 +1,108 @@
+"""A TIFF with the bands, pages and tags of another."""
+
+import zlib
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from jaxbtd.io._axes import COLOUR
+from jaxbtd.io._errors import import_extra
+from jaxbtd.io._formats import _geotiff
+from jaxbtd.io._formats._geotiff import Tag, copied_tags
+from jaxbtd.io._formats._tiff import AXES, first_page
+from jaxbtd.io._writers import _tiff_descriptions as descriptions
+from jaxbtd.io._writers._result import Result
+
+_LETTERS = {axis.name: letter for letter, axis in AXES.items()}
+_GDAL_METADATA, _GDAL_NODATA = 42112, 42113
+# The document's name, the camera's make and model, the date, the artist and the copyright.
+_OF_ORIGIN = (269, 271, 272, 306, 315, 33432)
+_STRIP_BYTES = 2**18
+
+
+def write(path: Path, result: Result) -> list[str]:
+    """Bands stay bands and pages stay pages, but a folder of maps becomes bands, which GIS programs show."""
+    tifffile = import_extra("tifffile", "images", f"writing {path.name}")
+    result.check_only_the_image_changed()
+    with first_page(result.source.first_file, result.source.name) as page:
+        tags, notes = _place_tags(page, result)
+        stack, axes = _in_file_order(page, result, is_map=bool(tags))
+        tags += [*copied_tags(page, _OF_ORIGIN), *_gdal_tags(page, result, "S" in axes)]
+        options, is_packed = descriptions.like(page, axes, result), page.compression != 1
+
+    planes = stack.shape[: axes.index("Y")]
+    row_bytes = stack[(0,) * (len(planes) + 1)].nbytes
+    rows = min(max(_STRIP_BYTES // row_bytes, 1), len(result.values))
+    # Strip by strip, so that there is never a second cube.
+    strips = (
+        stack[plane][row : row + rows].tobytes()
+        for plane in np.ndindex(planes)
+        for row in range(0, len(result.values), rows)
+    )
+    tifffile.imwrite(
+        path,
+        map(zlib.compress, strips) if is_packed else strips,
+        shape=stack.shape,
+        dtype=stack.dtype,
+        bigtiff=stack.nbytes > 2**32 - 2**26,
+        photometric="rgb" if "S" in axes and result.source.stored.axis(2) == COLOUR else "minisblack",
+        planarconfig="contig" if axes.endswith("S") else "separate" if "S" in axes else None,
+        compression="zlib" if is_packed else None,
+        rowsperstrip=rows,
+        extratags=[(*tag, False) for tag in tags],
+        **options,
+    )
+    return notes
+
+
+def _in_file_order(page: Any, result: Result, is_map: bool) -> tuple[np.ndarray, str]:
+    """The values with their axes from the slowest, and tifffile's letters for those. S are a page's bands."""
+    values, source = result.values, result.source
+    # The reader puts the image first, and the other axes from the fastest.
+    letters = "YX" + "".join(_LETTERS.get(source.stored.axis(n).name, "Q") for n in range(2, values.ndim))
+    is_colour = values.ndim > 2 and source.stored.axis(2) == COLOUR
+    in_page = [0, 1]
+    if page.samplesperpixel > 1 or is_colour or (is_map and source.path.is_dir() and values.ndim == 3):
+        if values.shape[2] == 1:
+            values, letters = values[:, :, 0], "YX" + letters[3:]
+        else:
+            is_planar = page.planarconfig == 2 if page.samplesperpixel > 1 else not is_colour
+            in_page, letters = [2, 0, 1] if is_planar else [0, 1, 2], "YXS" + letters[3:]
+    order = [*range(values.ndim - 1, len(in_page) - 1, -1), *in_page]
+    return values.transpose(order), "".join(letters[n] for n in order)
+
+
+def _place_tags(page: Any, result: Result) -> tuple[list[Tag], list[str]]:
+    """The page's own tags while they still hold, so that even control points are kept."""
+    own = copied_tags(page, (_geotiff.SCALE, _geotiff.TIEPOINTS, _geotiff.MATRIX, _geotiff.RPC))
+    if own and not result.steps and page.tags.valueof("Orientation", 1) == 1:
+        return own + copied_tags(page, (_geotiff.KEYS, _geotiff.DOUBLES, _geotiff.TEXTS)), []
+    if result.place is None:
+        return [], ["is not georeferenced: the input's control points are those of its own pixels."] * bool(
+            own
+        )
+    tags, system = _geotiff.tags_of(result.place), result.place.system
+    is_unnamed = bool(system.native) and all(code != _geotiff.KEYS for code, *_ in tags)
+    return tags, ["has map coordinates, but does not name their system: set it in your viewer."] * is_unnamed
+
+
+def _gdal_tags(page: Any, result: Result, has_bands: bool) -> list[Tag]:
+    """Band names, wavelengths and units stay. Scales are applied already, and statistics out of date."""
+    root = ElementTree.Element("GDALMetadata")
+    try:
+        items = list(ElementTree.fromstring(page.tags.valueof(_GDAL_METADATA, "<none/>")))
+    except ElementTree.ParseError:
+        items = []
+    for item in items:
+        field = (item.get("role") or item.get("name", "")).lower()
+        if not ("sample" in item.attrib and field.startswith(("scale", "offset", "nodata", "statistics_"))):
+            root.append(item)
+    units = result.source.stored.units
+    named = {item.get("sample") for item in root if item.get("role") == "unittype"}
+    for band in map(str, range(result.values.shape[2] if has_bands else 1) if units else ()):
+        if band not in named:
+            ElementTree.SubElement(root, "Item", name="UNITTYPE", sample=band, role="unittype").text = units
+    tags: list[Tag] = [(_GDAL_METADATA, "s", 0, ElementTree.tostring(root))] if len(root) else []
+    return tags + [(_GDAL_NODATA, "s", 0, "nan")] * (_GDAL_NODATA in page.tags)
