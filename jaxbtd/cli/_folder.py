@@ -1,6 +1,8 @@
 """The folder that a run writes to. Earlier results stay until new ones are ready to take their place."""
 
+import json
 import os
+import re
 import shutil
 import sys
 from collections.abc import Iterable, Iterator
@@ -9,6 +11,7 @@ from pathlib import Path
 
 from jaxbtd.io._archives import sync
 from jaxbtd.io._errors import writing
+from jaxbtd.io._writers import ENDINGS
 
 TENSORS = ("estimate", "filled", "outliers")
 CHECKPOINT, CHECKPOINT_ROWS = "checkpoint.npz", "checkpoint-rows.npy"
@@ -29,7 +32,10 @@ RESULTS = (
     *(CHECKPOINT, *FINISHED, CHECKPOINT_ROWS, CHECKPOINT_FRAMES, CHECKPOINT_MOVING),
     *(f"{name}.npy" for name in TENSORS),
 )
-"""Every name that a run may write. Other files in the folder are never touched."""
+"""Every name that any run may write. Other files in the folder are never touched, but for its copies."""
+COPIES = "copies"
+"""The summary's list of results in the input's format. Without it, a `filled.nc` is the user's own."""
+_COPY_NAME = re.compile(rf"\w+({'|'.join(map(re.escape, ENDINGS))})")
 
 
 class ResultFolder:
@@ -45,6 +51,13 @@ class ResultFolder:
                 f"{self.path} holds earlier results ({found[0]}): {advice}, or use another --out"
             )
 
+    def earlier_copies(self) -> list[str]:
+        """The results in its input's format that the last run here wrote."""
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            listed = json.loads((self.path / "summary.json").read_bytes())[COPIES]
+            return list(filter(_COPY_NAME.fullmatch, listed))
+        return []
+
     def remove(self, names: Iterable[str]) -> None:
         """Delete those of these files that are there."""
         for name in names:
@@ -53,6 +66,7 @@ class ResultFolder:
     def publish(self, replaced: Iterable[str]) -> None:
         """Move the staged files into place, and delete the `replaced` ones that they do not overwrite."""
         staged = {file.name for file in self.staging.iterdir()}
+        replaced = [*replaced, *self.earlier_copies()]
         for name in staged:
             with writing(self.path / name):
                 sync(self.staging / name)
@@ -66,14 +80,21 @@ class ResultFolder:
 
 
 @contextmanager
-def result_folder(path: Path, source: Path | None) -> Iterator[ResultFolder]:
-    """Claim the folder before any work is done. One that is new and stays empty is removed again."""
+def result_folder(path: Path, source: Path | None, copies: Iterable[str] = ()) -> Iterator[ResultFolder]:
+    """Claim the folder before any work is done. One that is new and stays empty is removed again.
+
+    `copies` are the names that this run may write beside `RESULTS`.
+    """
     if path.exists() and not path.is_dir():
         raise NotADirectoryError(f"--out must name a folder, but {path} is a file")
-    places = (path, *(path / name for name in RESULTS))
-    if source and any(place.exists() and place.samefile(source) for place in places):
-        raise ValueError(f"results in {path} would be mixed up with the input {source}: use another --out")
     folder, is_new = ResultFolder(path), not path.exists()
+    places = (path, *(path / name for name in (*RESULTS, *copies, *folder.earlier_copies())))
+    # An input may be a pair of files, of which the user named either.
+    inputs = (
+        (source, source.with_suffix(".hdr"), Path(f"{source}.hdr")) if source and source.name else (source,)
+    )
+    if any(_is_same(place, each) for place in places for each in inputs if each):
+        raise ValueError(f"results in {path} would be mixed up with the input {source}: use another --out")
     path.mkdir(parents=True, exist_ok=True)
     with _locked(path):
         try:
@@ -86,6 +107,10 @@ def result_folder(path: Path, source: Path | None) -> Iterator[ResultFolder]:
             if is_new:
                 with suppress(OSError):
                     path.rmdir()
+
+
+def _is_same(first: Path, second: Path) -> bool:
+    return first.exists() and second.exists() and first.samefile(second)
 
 
 @contextmanager

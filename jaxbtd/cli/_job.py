@@ -3,7 +3,7 @@
 import math
 import time
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from jaxbtd.cli._results import describe_input, print_summary
 from jaxbtd.cli._tensors import check_wanted
 from jaxbtd.io import TensorFile
 from jaxbtd.io._memory import check_memory
+from jaxbtd.io._writers import names_like
 
 _SMALL_ENTRIES = 100_000
 _MEMORY_ADVICE = "make the slices smaller with --shrink, or use jaxbtd track"
@@ -58,13 +59,21 @@ class Job(NamedTuple):
         }
 
 
-def publish(arguments: Namespace, write: Callable[[Path, TensorFile, Namespace], dict[str, Any]]) -> None:
-    """Have `write` fill a folder and return its summary, and only then replace earlier results."""
+def publish(
+    arguments: Namespace,
+    write: Callable[[Path, TensorFile, Namespace], dict[str, Any]],
+    copied: Iterable[str] = (),
+) -> None:
+    """Have `write` fill a folder and return its summary, and only then replace earlier results.
+
+    `copied` are the tensors that it may also write in the input's format, with `write_copies`.
+    """
     check_wanted(arguments.save, arguments.robust)
     file = open_input(arguments)
-    with result_folder(arguments.out, arguments.file) as folder:
+    copies = [name for stem in copied for name in names_like(stem, file)]
+    with result_folder(arguments.out, arguments.file, copies) as folder:
         if not arguments.force:
-            folder.refuse_earlier(RESULTS)
+            folder.refuse_earlier((*RESULTS, *copies))
         summary = write(folder.staging, file, arguments)
         folder.publish(RESULTS)
     print_summary(arguments, summary)

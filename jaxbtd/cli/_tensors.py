@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxbtd.cli._folder import COPIES
 from jaxbtd.cli._input import Converted
+from jaxbtd.io import TensorFile
 from jaxbtd.io._growing_array import GrowingArray, Mark
+from jaxbtd.io._writers import names_like, write_like
 
 
 class TensorWriter:
@@ -30,6 +33,15 @@ class TensorWriter:
     def sync(self) -> dict[str, Mark]:
         """Bring the files on disk up to date."""
         return {name: file.sync() for name, file in self._files.items()}
+
+
+def write_copies(
+    folder: Path, tensors: Mapping[str, np.ndarray], like: TensorFile, grid: TensorFile | None = None
+) -> tuple[dict[str, list[str]], list[str]]:
+    """Write each tensor as `write_like` does. Returns the entry for the summary, and warnings."""
+    warnings = [note for stem, y in tensors.items() for note in write_like(folder / stem, y, like, grid)]
+    names = [name for stem in tensors for name in names_like(stem, like) if (folder / name).exists()]
+    return {COPIES: names}, warnings
 
 
 def check_wanted(names: Iterable[str], robust: bool) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray
 
 import jaxbtd
 from tests.cli.samples import (
@@ -52,6 +53,24 @@ def test_restore_fills_nan_and_forecasts_its_error(command, refusal):
     assert read_summary("out")["expected_error"] == pytest.approx(error, rel=0.5)
     np.testing.assert_array_equal(np.load("out/filled.npy")[~hidden], y[~hidden])
     assert "no outliers" in refusal("restore y.npy --out other --save outliers")
+
+
+def test_restore_gives_the_format_back_and_touches_no_copy_that_is_not_its_own(command, refusal):
+    y = np.moveaxis(plant().y.astype(float) * (1 + 1e-9), 2, 0)
+    hidden = np.random.default_rng(0).random(y.shape) < 0.3
+    data = xarray.DataArray(y, {"time": np.arange(len(y))}, ("time", "y", "x"), "v", {"units": "K"})
+    data.where(~hidden).to_netcdf("y.nc")
+    Path("out").mkdir()
+    Path("out/filled.nc").write_text("mine")
+    Path("out/filled.tif").write_text("mine")
+    assert "filled.nc" in refusal("restore y.nc --out out")
+    command("restore y.nc --out out --no-plots --force")
+    estimate = np.moveaxis(np.load("out/estimate.npy"), 2, 0)
+    xarray.testing.assert_identical(xarray.load_dataarray("out/filled.nc"), data.where(~hidden, estimate))
+    np.testing.assert_array_equal(xarray.load_dataarray("out/estimate.nc"), estimate)
+    assert "mixed up" in refusal("decompose out/filled.nc --out out --force")
+    command(f"decompose y.npy --out out --force --no-plots {CAPS}")
+    assert [name for name in contents("out") if name.startswith(("filled", "estimate"))] == ["filled.tif"]
 
 
 @pytest.mark.parametrize("with_summary", [True, False])

@@ -13,7 +13,7 @@ from jaxbtd.cli._arguments import INPUT_OPTIONS
 from jaxbtd.cli._job import publish, read_into_memory
 from jaxbtd.cli._results import write_matlab_copies, write_summary
 from jaxbtd.cli._stages import shown_stages
-from jaxbtd.cli._tensors import TensorWriter
+from jaxbtd.cli._tensors import TensorWriter, write_copies
 from jaxbtd.io import TensorFile
 from jaxbtd.io._tensor_file import labels_of
 
@@ -22,7 +22,7 @@ def run(arguments: Namespace) -> None:
     """Denoise and complete the input, and publish the estimate with its forecast."""
     if "outliers" in arguments.save:
         raise ValueError("restore looks for no outliers: use jaxbtd decompose --robust --save outliers")
-    publish(arguments, _restore_into)
+    publish(arguments, _restore_into, ("estimate", "filled"))
 
 
 def _restore_into(folder: Path, file: TensorFile, arguments: Namespace) -> dict[str, Any]:
@@ -35,6 +35,11 @@ def _restore_into(folder: Path, file: TensorFile, arguments: Namespace) -> dict[
     writer.append(values, estimate, None)
     writer.sync()
     warnings = write_matlab_copies(arguments, folder, (folder / f"{name}.npy" for name in names))
+    tensors = {"estimate": estimate}
+    if "filled" in names:  # what was measured keeps its precision, whatever the solver's
+        measured = job.y.source[:, :, :]
+        tensors["filled"] = np.where(np.isnan(measured), estimate, measured)
+    copies, notes = write_copies(folder, tensors, file)
 
     pictures = []
     if not arguments.no_plots:
@@ -51,6 +56,6 @@ def _restore_into(folder: Path, file: TensorFile, arguments: Namespace) -> dict[
         "removed": np.sqrt(removed / (size or 1)),
         "reason": f"The estimate is expected to be {float(forecast):.1%} away from {target}.",
     }
-    summary = job.summary(figures, warnings, (*INPUT_OPTIONS, "double"))
+    summary = job.summary(figures | copies, warnings + notes, (*INPUT_OPTIONS, "double"))
     write_summary(folder, summary, pictures, [], {})
     return summary
