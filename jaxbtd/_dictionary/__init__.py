@@ -1,0 +1,1 @@
+"""Online dictionaries: many low-rank atoms, of which each slice uses a few."""
