@@ -1,0 +1,1 @@
+"""`separate`: the sources that a recording mixes."""

@@ -1,0 +1,191 @@
+"""Sums of damped exponentials, and their least-squares fit by variable projection."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from jaxbtd._signals.powers import compare, design_grams, powers_of
+from jaxbtd._signals.samples import Samples
+
+STEPS = 15
+# In nepers: the most that a pole may lose in a sample, and gain in the recording or lose before it is seen.
+_FASTEST_DECAY, _MOST_CHANGE = 5.0, 15.0
+_NEGLIGIBLE_NATS = 0.05
+_HARDLY_SEEN = 1e-3
+
+
+class Model(NamedTuple):
+    """x[t, k] = sum_pr exp(rates_p t) weights_pr mixing_rk, or the real part of that for real data.
+
+    Pole 0 and source 0 are the sensors' offsets. For real data one pole stands for a conjugate pair,
+    unless it is itself real.
+    """
+
+    rates: np.ndarray
+    """(P,): the logarithms of the poles."""
+    weights: np.ndarray
+    """(P, R): zero where a source lacks a pole."""
+    mixing: np.ndarray
+    """(R, K), of a complex type."""
+    grouped: bool = False
+    """If not, each pole is a source by itself, and has a phase of its own on each sensor."""
+
+    @property
+    def amplitudes(self) -> np.ndarray:
+        return self.weights @ self.mixing
+
+    def has_phase(self, samples: Samples) -> np.ndarray:
+        """(P,): all but the real poles of real data."""
+        return ~(samples.is_real & np.isin(self.rates.imag, (0, np.pi)))
+
+    def parameters(self, samples: Samples) -> int:
+        """The real numbers that the model is free to choose, beside the offsets."""
+        sizes, sensors = 1 + self.has_phase(samples)[1:], self.mixing.shape[1]
+        if not self.grouped:
+            return int(sizes.sum()) * (1 + sensors)
+        support = self.weights[1:, 1:] != 0
+        # A source can be added to any that has all its poles, itself included, with no change in the sum.
+        ambiguities = (support[:, :, None] <= support[:, None]).all(0).sum()
+        return int(sizes @ (1 + support.sum(1)) + samples.width * (support.shape[1] * sensors - ambiguities))
+
+    def description_length(self, samples: Samples, error: float) -> float:
+        """The criterion, and the nats that say which of the recording's frequencies each pole is near."""
+        places = (len(self.rates) - 1) * math.log(samples.length)
+        return samples.description_length(error, self.parameters(samples)) + places
+
+
+class Fitted(NamedTuple):
+    """A model whose mixing is the best for its poles and weights."""
+
+    model: Model
+    residual: Inexact[Array, "K N"]
+    errors: np.ndarray
+    """(K,): each sensor's sum of squares."""
+    products: np.ndarray
+    """(K, 4P): of the residual with the design."""
+    grams: np.ndarray
+    """(G, 4P, 4P): of the design."""
+    length: float
+    """The description length."""
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.sum())
+
+
+def free_model(rates: np.ndarray, amplitudes: np.ndarray) -> Model:
+    """An ungrouped model. Poles beyond the rows of `amplitudes` start silent."""
+    amplitudes = np.pad(amplitudes.astype(complex), ((0, len(rates) - len(amplitudes)), (0, 0)))
+    return Model(rates.astype(complex), np.eye(len(rates), dtype=complex), amplitudes)
+
+
+def _solve(normal: np.ndarray, rhs: np.ndarray, ridge: float) -> np.ndarray:
+    """Normal equations, with a ridge relative to their diagonal."""
+    scale = np.sqrt(np.abs(np.diagonal(normal, axis1=-2, axis2=-1)))[..., None]
+    scale = np.where(scale > 0, scale, 1)
+    balanced = normal / scale / scale.mT + max(ridge, 1e-13) * np.eye(normal.shape[-1])
+    return np.linalg.inv(balanced) @ (rhs / scale) / scale
+
+
+def _mixing_design(model: Model, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+    """The design's coefficients for each real unknown in a sensor's mixing, and which those are."""
+    phased = np.full(len(model.mixing), not samples.is_real) if model.grouped else model.has_phase(samples)
+    unknown = np.column_stack([np.ones_like(phased), phased]).ravel()
+    columns = np.kron(model.weights.real, np.eye(2)) + np.kron(model.weights.imag, [[0, -1], [1, 0]])
+    return np.vstack([columns, 0 * columns])[:, unknown], unknown
+
+
+def _to_mixing(samples: Samples, grams: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """What takes a sensor's products to the step of its mixing. A source that it hardly saw is left alone."""
+    energies = np.einsum("iu,gij,ju->gu", design, grams, design, optimize=True)
+    energies /= samples.counts[: len(grams), None]
+    seen = design * (energies > _HARDLY_SEEN * energies.max(0))[:, None]
+    return _solve(seen.mT @ grams @ seen, seen.mT, samples.floor / 16)
+
+
+def _with_mixing_step(model: Model, unknown: np.ndarray, step: np.ndarray) -> Model:
+    change = np.zeros((len(step), len(unknown)))
+    change[:, unknown] = step
+    return model._replace(mixing=model.mixing + change.view(complex).T)
+
+
+def fit_mixing(samples: Samples, model: Model) -> Fitted:
+    """Solve for the mixing, as a correction to the model's own so that roundoff does not build up."""
+    powers = powers_of(model.rates, samples)
+    grams = design_grams(samples, powers, len(model.rates))
+    design, unknown = _mixing_design(model, samples)
+    products = compare(samples, powers, model.amplitudes)[2]
+    step = _to_mixing(samples, grams, design) @ products[:, :, None]
+    model = _with_mixing_step(model, unknown, step[:, :, 0])
+    residual, errors, products = compare(samples, powers, model.amplitudes)
+    return Fitted(model, residual, errors, products, grams, model.description_length(samples, errors.sum()))
+
+
+def amplitude_precisions(samples: Samples, fitted: Fitted) -> np.ndarray:
+    """(G, P): what a unit change in a pole's amplitude on a sensor adds to the error, if the others adapt."""
+    design, unknown = _mixing_design(free_model(fitted.model.rates, fitted.model.amplitudes), samples)
+    covariance = _solve(design.T @ fitted.grams @ design, np.eye(design.shape[1]), samples.floor / 16)
+    variances = np.zeros((len(covariance), len(unknown)))
+    variances[:, unknown] = np.diagonal(covariance, axis1=1, axis2=2)
+    return unknown.reshape(-1, 2).sum(1) / variances.reshape(len(variances), -1, 2).sum(2)
+
+
+def _step(samples: Samples, fitted: Fitted, damping: float) -> tuple[Model, float]:
+    """A Levenberg-Marquardt step on the poles and weights, and the fall in error that it promises.
+
+    Each sensor's mixing is eliminated first, so the cost grows only linearly with the sensors.
+    """
+    model, grams, size = fitted.model, fitted.grams, samples.values.shape[1]
+    poles, sensors = model.amplitudes.shape
+    pole, source = np.nonzero((model.weights != 0) & model.grouped & (np.arange(poles) > 0)[:, None])
+    # Each complex unknown moves one of the design's coefficients, by a factor that depends on the sensor.
+    moved = np.r_[poles + np.arange(1, poles), pole]
+    factors = np.vstack([size * model.amplitudes[1:], model.mixing[source]]).T
+    free = np.column_stack([moved >= 0, model.has_phase(samples)[moved % poles]]).ravel()
+    jacobian = np.zeros((sensors, 2 * len(moved), 2 * poles), complex)
+    jacobian[:, np.arange(len(free)), moved.repeat(2)] = np.kron(factors, [1, 1j])
+    jacobian = jacobian.view(float)[:, free].mT
+
+    design, unknown = _mixing_design(model, samples)
+    to_mixing = _to_mixing(samples, grams, design)
+    beyond_mixing = np.eye(4 * poles) - grams @ design @ to_mixing
+    products = fitted.products[:, :, None]
+    normal = np.tensordot(jacobian, beyond_mixing @ grams @ jacobian, ((0, 1), (0, 1)))
+    gradient = (jacobian.mT @ (beyond_mixing @ products)).sum(0)
+    step = _solve(normal, gradient, damping)
+    mixing_step = to_mixing @ (products - grams @ (jacobian @ step))
+    promised = (gradient * step).sum() + ((products.mT @ design) @ (to_mixing @ products)).sum()
+
+    change = np.zeros(len(free))
+    change[free] = step[:, 0]
+    rate_steps, weight_steps = np.split(change.view(complex), [poles - 1])
+    rates, weights = model.rates + np.r_[0, rate_steps], model.weights.copy()
+    fastest = min(_FASTEST_DECAY, _MOST_CHANGE / (1 + samples.nodes[:, 0].min()))
+    rates.real = rates.real.clip(-fastest, _MOST_CHANGE / samples.length)
+    weights[pole, source] += weight_steps
+    # The step is linear in time. Make the exponential agree with it where the pole's energy lies.
+    plain, timed = (np.diagonal(grams.sum(0), shift)[: 2 * poles : 2] for shift in (0, 2 * poles))
+    turn = (rates - model.rates) * size * timed / np.maximum(plain, np.finfo(float).tiny)
+    turn = np.where(np.abs(turn) < 1, turn, 0)
+    weights *= ((1 + turn) * np.exp(-turn))[:, None]
+    model = _with_mixing_step(model, unknown, mixing_step[:, :, 0])
+    return model._replace(rates=rates, weights=weights), float(promised)
+
+
+def refine(samples: Samples, model: Model, steps: int = STEPS) -> Fitted:
+    """The nearest least-squares fit of all the model's unknowns."""
+    fitted, damping = fit_mixing(samples, model), 1e-4
+    for _ in range(steps if len(model.rates) > 1 else 0):
+        nat = 2 * (fitted.error + samples.floor * samples.energies.sum()) / samples.entries
+        model, promised = _step(samples, fitted, damping)
+        if not promised > _NEGLIGIBLE_NATS * nat:
+            break
+        with np.errstate(over="ignore", invalid="ignore"):  # a wild step is refused like any bad one
+            trial = fit_mixing(samples, model)
+        if trial.error < fitted.error:
+            fitted, damping = trial, max(damping / 10, 1e-9)
+        else:
+            damping = max(10 * damping, 1e-2)
+    return fitted

@@ -1,0 +1,78 @@
+"""Which kind of recording this is: exponentials in white noise, in coloured noise, or something else."""
+
+import numpy as np
+
+from jaxbtd._signals.model import Fitted, fit_mixing, free_model
+from jaxbtd._signals.prediction import whitening_filter
+from jaxbtd._signals.samples import Samples, as_samples
+from jaxbtd._signals.search import explains, find_poles, has_correlated_noise, levelled
+from jaxbtd._signals.sources import Sources, broadband_sources, exponential_sources
+
+_FILTER_ROUNDS = 4
+# A short filter cannot fill a deep notch in the noise, which is too quiet to pass for a pole anyway.
+_LEFT_COLOURED = 0.2
+
+
+def find_sources(
+    values: np.ndarray, observed: np.ndarray, live: np.ndarray, dtype: np.dtype
+) -> tuple[Sources, bool]:
+    """The sources of centred (T, K) values, and whether they are exponentials. Only `live` sensors vary."""
+    if not live.any():
+        return Sources(values[:, :0], values[:0].T, np.zeros(len(live)), []), True
+    values, observed = values[:, live], observed[:, live]
+    peaks = np.abs(values).max(0)
+    scales = peaks * np.linalg.norm(values / peaks, axis=0) / np.sqrt(observed.sum(0))
+    values /= scales
+    samples = as_samples(values, observed, dtype, np.eye(len(live))[:, live] * scales)
+    white, fitted = find_poles(samples)
+    complete = observed.all(1, keepdims=True)
+    if len(samples.observed) > 1 and complete.mean() > 0.5 and has_correlated_noise(white, fitted):
+        # Only samples that every sensor has can be rotated to where the noise is independent.
+        white, fitted = find_poles(as_samples(values, observed & complete, dtype, samples.colour))
+    if explains(white, fitted):
+        return exponential_sources(white, fitted), True
+    if (found := _in_coloured_noise(values, observed, samples, fitted.model.rates)) is not None:
+        return found, True
+    return broadband_sources(samples), False
+
+
+def _in_coloured_noise(
+    values: np.ndarray, observed: np.ndarray, samples: Samples, rates: np.ndarray
+) -> Sources | None:
+    """A filter that whitens the noise changes neither the poles nor the mixing.
+
+    What is coloured counts as noise only if it is the smaller part, and each sensor has its own.
+    """
+    for _ in range(_FILTER_ROUNDS):
+        raw, unfiltered = levelled(samples, _with_poles(samples, rates), steps=0)
+        if has_correlated_noise(raw, unfiltered):
+            return None
+        taps = whitening_filter(raw, unfiltered.residual)
+        filtered, whole = _filtered(values, observed, taps)
+        if (2 * len(taps) > whole.sum(0)).any() or 4 * whole.sum() < observed.sum():
+            return None
+        white, fitted = find_poles(as_samples(filtered, whole, samples.values.dtype, samples.colour))
+        # Poles that were fitted to the noise hid some of its colour from this filter.
+        before, rates = rates, fitted.model.rates
+        if len(rates) in (1, len(before)):
+            break
+    is_mostly_poles = 2 * _with_poles(samples, rates).error < samples.energies.sum()
+    return (
+        exponential_sources(white, fitted, taps)
+        if is_mostly_poles and explains(white, fitted, _LEFT_COLOURED)
+        else None
+    )
+
+
+def _with_poles(samples: Samples, rates: np.ndarray) -> Fitted:
+    return fit_mixing(samples, free_model(rates, np.zeros((1, len(samples.counts)))))
+
+
+def _filtered(values: np.ndarray, observed: np.ndarray, taps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The filter's output, and where it had all its inputs."""
+    filtered, whole = values.copy(), observed.copy()
+    for lag in range(1, len(taps)):
+        filtered[lag:] += taps[lag] * values[:-lag]
+        whole[lag:] &= observed[:-lag]
+    whole[: len(taps) - 1] = False
+    return filtered, whole

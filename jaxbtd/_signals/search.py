@@ -1,0 +1,148 @@
+"""Find the poles: add those that shorten the description, drop those that do not, and learn the noise."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxbtd._core.linalg import resolution
+from jaxbtd._signals.model import STEPS, Fitted, Model, amplitude_precisions, fit_mixing, free_model, refine
+from jaxbtd._signals.powers import CAPACITIES
+from jaxbtd._signals.prediction import NEARLY_WHITE, predict
+from jaxbtd._signals.proposals import hankel_rates, spectral_peaks
+from jaxbtd._signals.samples import Samples, sensor_products
+
+_MOST_POLES = CAPACITIES[-1]
+# Side lobes are lower than this share of their peak.
+_SIDE_LOBE = 0.2
+
+
+def _with_poles(model: Model, rates: np.ndarray) -> Model:
+    return free_model(np.r_[model.rates, rates][:_MOST_POLES], model.amplitudes)
+
+
+def _simpler(samples: Samples, fitted: Fitted) -> Iterator[Model]:
+    """Without the poles that do not pay, without the weakest, and with a slow pair as one real pole."""
+    rates, amplitudes = fitted.model.rates, fitted.model.amplitudes
+    costs = (amplitude_precisions(samples, fitted).T * np.abs(amplitudes) ** 2).sum(1)
+    order = 1 + np.argsort(costs[1:])
+
+    def without(poles: np.ndarray) -> Model:
+        return free_model(np.delete(rates, poles), np.delete(amplitudes, poles, 0))
+
+    lengths = [without(pole).description_length(samples, fitted.error + costs[pole]) for pole in order]
+    if len(idle := order[np.less(lengths, fitted.length)]) > 1:
+        yield without(idle)
+    if len(order):
+        yield without(order[:1])
+    nearest = np.pi * np.round(rates.imag / np.pi)
+    slow = np.abs(rates.imag - nearest) < np.maximum(-rates.real, 2 / samples.length)
+    for pole in np.flatnonzero(slow & fitted.model.has_phase(samples) & samples.is_real):
+        yield _with_poles(without(pole), rates[pole].real + 1j * np.pi * (round(nearest[pole] / np.pi) % 2))
+
+
+def _prune(samples: Samples, fitted: Fitted) -> Fitted:
+    while True:
+        trials = (refine(samples, model, steps=6) for model in _simpler(samples, fitted))
+        if (better := next((trial for trial in trials if trial.length < fitted.length), None)) is None:
+            return fitted
+        fitted = refine(samples, better.model)
+
+
+def _richer(samples: Samples, fitted: Fitted, peaks: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[Model]:
+    """With all the clear peaks at once, and then with the highest of the two best dampings."""
+    model, (rates, gains) = fitted.model, peaks[0]
+    lengths = [
+        _with_poles(model, rate).description_length(samples, max(fitted.error - gain, 0))
+        for rate, gain in zip(rates, gains, strict=True)
+    ]
+    if len(clear := rates[np.less(lengths, fitted.length) & (gains > _SIDE_LOBE * gains[0])]) > 1:
+        yield _with_poles(model, clear)
+    for rates, _ in peaks[:2]:
+        yield _with_poles(model, rates[:1])
+
+
+def _refitted(
+    samples: Samples, fitted: Fitted, matrix: np.ndarray, steps: int = STEPS
+) -> tuple[Samples, Fitted]:
+    samples = samples.transformed(matrix)
+    return samples, refine(samples, free_model(fitted.model.rates, fitted.model.amplitudes @ matrix.T), steps)
+
+
+def levelled(samples: Samples, fitted: Fitted, steps: int = STEPS) -> tuple[Samples, Fitted]:
+    """With each sensor in units of its own noise. One with hardly more samples than unknowns shows none."""
+    spare = samples.counts - fitted.model.parameters(samples) / samples.width / len(samples.counts) - 1
+    noise = (fitted.errors + samples.floor * samples.energies) / np.maximum(spare, 1)
+    return _refitted(
+        samples, fitted, np.diag(np.where(spare > 3, noise, samples.energies / samples.counts) ** -0.5), steps
+    )
+
+
+def _is_negligible(samples: Samples, error: float) -> bool:
+    return error < resolution(samples.values.dtype) * samples.energies.sum()
+
+
+def _colour_of(samples: Samples, fitted: Fitted) -> float:
+    """The energy in the residual that its own past predicts, beyond what noise is allowed."""
+    return float(predict(samples, fitted.residual).beyond_chance(samples).sum())
+
+
+def _grow(samples: Samples, fitted: Fitted) -> tuple[Samples, Fitted]:
+    for _ in range(_MOST_POLES):
+        samples, fitted = levelled(samples, _prune(samples, fitted))
+        peaks = spectral_peaks(samples, fitted.residual)
+        room = _MOST_POLES - len(fitted.model.rates)
+        # Later poles gain less than the next. Stop if all of them could not leave white noise.
+        if not room or room * peaks[0][1][0] < _colour_of(samples, fitted):
+            break
+        trials = (refine(samples, model) for model in _richer(samples, fitted, peaks))
+        if (better := next((trial for trial in trials if trial.length < fitted.length - 1), None)) is None:
+            break
+        fitted = better
+    return samples, _prune(samples, fitted)
+
+
+def _noise_axes(samples: Samples, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
+    """The variances of the levelled residual's principal components, and their axes."""
+    variances, axes = np.linalg.eigh(sensor_products(fitted.residual))
+    return np.maximum(variances / variances.mean(), resolution(samples.values.dtype)), axes
+
+
+def has_correlated_noise(samples: Samples, fitted: Fitted) -> bool:
+    """Whether the sensors share their noise, if the recording is long enough to tell."""
+    sensors, count = len(samples.counts), samples.counts.min() - 2 * len(fitted.model.rates)
+    if count < 4 * sensors or _is_negligible(samples, fitted.error):
+        return False
+    gain = -np.log(_noise_axes(samples, fitted)[0]).mean()
+    return bool(gain > max((sensors + 1) / 2 * math.log(count) / count, NEARLY_WHITE))
+
+
+def _decorrelated(samples: Samples, fitted: Fitted) -> tuple[Samples, Fitted]:
+    variances, axes = _noise_axes(samples, fitted)
+    whitener = axes.conj().T / np.sqrt(variances)[:, None]
+    # A copied sensor, or a common reference, leaves a direction with nothing in it.
+    empty = samples.transformed(whitener).energies < fitted.errors.mean() / 2
+    return _refitted(samples, fitted, whitener[~empty])
+
+
+def find_poles(samples: Samples) -> tuple[Samples, Fitted]:
+    """The samples in units of their noise, and the best ungrouped model of them."""
+    offsets = free_model(np.zeros(1), np.zeros((1, len(samples.counts))))
+    starts = fit_mixing(samples, offsets), refine(samples, _with_poles(offsets, hankel_rates(samples)))
+    samples, fitted = _grow(samples, min(starts[0], _prune(samples, starts[1]), key=lambda fit: fit.length))
+    if len(samples.observed) == 1 and has_correlated_noise(samples, fitted):
+        samples, fitted = _grow(*_decorrelated(samples, fitted))
+    return samples, fitted
+
+
+def explains(samples: Samples, fitted: Fitted, tolerance: float = 0) -> bool:
+    """Whether the recording is these poles and white noise, and is not better told by linear prediction.
+
+    `tolerance` is the share of the noise that may be coloured.
+    """
+    if _is_negligible(samples, fitted.error):
+        return True
+    poles = len(fitted.model.rates)
+    if poles == _MOST_POLES or _colour_of(samples, fitted) > tolerance * fitted.error:
+        return False
+    return poles == 1 or fitted.length < predict(samples, samples.values).description_length(samples)
