@@ -1,0 +1,1 @@
+"""Block terms of any multilinear rank, in tensors of any order."""

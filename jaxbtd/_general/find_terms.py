@@ -1,0 +1,94 @@
+"""The steps of `general.decompose`: compress, search on the core, and finish on the data."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbtd._general import moves, starts
+from jaxbtd._general.compress import Compressed, compress
+from jaxbtd._general.model import Term, parameter_count, ranks_of, rounded_up
+from jaxbtd._general.problem import Fitted, Problem
+from jaxbtd._general.search import FINAL_STEPS, Search
+from jaxbtd._general.sizing import sizes
+from jaxbtd._general.verdict import is_determined, looks_like_noise
+
+Ranks = list[tuple[int, ...]]
+_RANDOM_STARTS = 12
+
+
+class Found(NamedTuple):
+    """A fit of the data, and what the search has learnt about it."""
+
+    fitted: Fitted
+    rival: Ranks | None
+    """Other ranks that explain the data about as well."""
+    determined: bool
+    finished: bool
+    """The search ended because no move helped."""
+
+
+def find_terms(problem: Problem, given: Ranks | None) -> Found:
+    """The best model within the problem's caps, or of the given ranks."""
+    rng = np.random.default_rng(0)
+    compressed = compress(problem, np.sum(given, 0) if given else 1)
+    search = Search(compressed.problem, rng)
+    best = _search_core(problem, compressed, search)
+    if given and ranks_of(best.parts) != sorted(given):
+        best = _with_ranks(search, best, given)
+    rivals, finished = search.rivals(best), bool(given) or search.is_end(best)
+
+    parts = [compressed.lift(part) for part in best.parts]
+    on_data = Search(_narrowed(problem, parts), rng)
+    best = on_data.fit(parts, FINAL_STEPS)
+    if not given and finished:
+        if problem.mask is not None and compressed.problem.mask is None:
+            # The core took the holes to be spread evenly, so the data has the last word.
+            best = on_data.descend(best)
+            rivals, finished = on_data.rivals(best), on_data.is_end(best)
+        # Beside strong terms the criterion charges as much for a faint column as for one of theirs.
+        # So what is added from here on is judged as a model of the residual.
+        on_data = Search(problem._replace(granted=best), rng)
+        best, widths = best._replace(length=0.0), None
+        while widths != (widths := _narrowed(problem, best.parts).widths):
+            on_data.problem = on_data.problem._replace(widths=widths)
+            on_data.start_over(best)
+            best = on_data.descend(best, [moves.faint])
+        rivals, finished = on_data.rivals(best) + rivals, finished and on_data.is_end(best)
+        best = best if best.converged else on_data.fit(best.parts, FINAL_STEPS)
+    rival = next((ranks for ranks in rivals if ranks != ranks_of(best.parts)), None)
+    return Found(best, rival, is_determined(on_data.problem, best, rng), finished and best.converged)
+
+
+def _narrowed(problem: Problem, parts: list[Term]) -> Problem:
+    """The problem with little more padding than these terms need to grow."""
+    highest = np.max([(1,) * problem.y.ndim, *ranks_of(parts)], 0)
+    return problem._replace(widths=rounded_up(highest + 1, problem.widths))
+
+
+def _search_core(problem: Problem, compressed: Compressed, search: Search) -> Fitted:
+    core, whole = search.problem, compressed.whole
+    best = search.descend(search.fit(starts.from_above(search, whole)))
+    lifted = [compressed.lift(part) for part in best.parts]
+    complete = looks_like_noise(problem, problem.residual(lifted))
+    sound = complete and is_determined(core, best, search.rng)
+
+    # Splitting needs terms that are independent along two axes. The other starts do without.
+    fits, crowded = [], any(np.greater_equal(whole.core.shape, problem.shape))
+    if problem.y.ndim == 3 and (crowded or not sound):
+        blocks = [
+            (compressed.lower(block.dense()), block.core.shape) for block in starts.from_blocks(problem)
+        ]
+        fits.append(search.fit([sizes(core, x).whole.cut(ranks) for x, ranks in blocks]))
+    budget = problem.parameters(best.parts) if sound else np.inf
+    if max(whole.core.shape) * parameter_count((1,) * problem.y.ndim, problem.shape) < budget:
+        fits.append(starts.from_below(search, budget))
+    hopeful = [fitted for fitted in fits if not sound or fitted.length < best.length + search.margin(best)]
+    return search.best_of([best, *map(search.descend, hopeful)])
+
+
+def _with_ranks(search: Search, found: Fitted, given: Ranks) -> Fitted:
+    best = search.fit(starts.recast(search.problem, found, given), FINAL_STEPS)
+    for _ in range(_RANDOM_STARTS):
+        fitted = search.fit(starts.at_random(search.problem, given, search.rng), FINAL_STEPS, best.length)
+        best = fitted if fitted.error < best.error else best
+    return best

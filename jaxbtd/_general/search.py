@@ -1,0 +1,95 @@
+"""A descent over models: take a move whenever, once refined, it shortens the description."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from jaxbtd._general import moves
+from jaxbtd._general.model import Term, ranks_of
+from jaxbtd._general.problem import Fitted, Problem
+from jaxbtd._general.refine import refine
+
+Move = Callable[[Problem, Fitted, np.random.Generator], Iterator[moves.Proposal]]
+TRIAL_STEPS, FINAL_STEPS = 20, 100
+MOVES: tuple[Move, ...] = moves.split, moves.resized, moves.merged, moves.added
+# In nats: odds of 20 to 1.
+_CLOSE = 3.0
+# Entries that one descent may pass over. Measurements that are not low-rank offer small gains without end.
+_MOST_WORK, _MOST_TRIALS = 10**9, 1000
+
+
+class Search:
+    """Descents on one problem, and the best fit of each set of ranks that they have met."""
+
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self.problem, self.rng = problem, rng
+        self.met: dict[tuple, Fitted] = {}
+        self.ends: list[Fitted] = []
+        """Fits that no move improves."""
+
+    def margin(self, fitted: Fitted) -> float:
+        """The difference of lengths that decides nothing."""
+        blur = np.finfo(self.problem.y.dtype).eps * (abs(fitted.length) + self.problem.entries)
+        return _CLOSE + 2 * float(blur)
+
+    def fit(self, parts: Sequence[Term], steps: int = TRIAL_STEPS, goal: float = np.inf) -> Fitted:
+        """Refine these terms, and remember them."""
+        fitted = refine(self.problem, parts, steps, goal)
+        if (key := tuple(ranks_of(parts))) not in self.met or fitted.length < self.met[key].length:
+            self.met[key] = fitted._replace(residual=None)
+        return fitted
+
+    def _is_regrouping(self, one: Fitted, other: Fitted) -> bool:
+        """Such as a 2 x 2 x 2 core and the two terms of rank one that it is."""
+        same_size = self.problem.parameters(one.parts) == self.problem.parameters(other.parts)
+        close = abs(one.length - other.length) < self.margin(other)
+        return same_size and close and len(one.parts) != len(other.parts)
+
+    def prefers(self, new: Fitted, old: Fitted) -> bool:
+        """Whether `new` is the better model. Of two ways to write one model, that is the finer."""
+        if self._is_regrouping(new, old):
+            return len(new.parts) > len(old.parts)
+        return new.length < old.length - self.margin(old) * (ranks_of(new.parts) == ranks_of(old.parts))
+
+    def is_end(self, fitted: Fitted) -> bool:
+        """Whether a descent has tried every move from this fit."""
+        same = (end for end in self.ends if ranks_of(end.parts) == ranks_of(fitted.parts))
+        return any(abs(end.length - fitted.length) < self.margin(end) for end in same)
+
+    def start_over(self, fitted: Fitted) -> None:
+        """Count this fit as met, and forget where descents have ended."""
+        self.met[tuple(ranks_of(fitted.parts))], self.ends = fitted, []
+
+    def rivals(self, fitted: Fitted) -> list[list[tuple[int, ...]]]:
+        """The other ranks that have fitted about as well or better, the best first."""
+        others = (other for key, other in self.met.items() if list(key) != ranks_of(fitted.parts))
+        close = [other for other in others if other.length < fitted.length + self.margin(fitted)]
+        close.sort(key=lambda other: other.length)
+        return [ranks_of(other.parts) for other in close if not self._is_regrouping(other, fitted)]
+
+    def descend(self, best: Fitted, kinds: Sequence[Move] = MOVES) -> Fitted:
+        """Use each kind of move until it fails, and stop when all have failed in a row."""
+        work, trials, failures, turns = 0, 0, 0, itertools.cycle(kinds)
+        move = next(turns)
+        while failures < len(kinds) and not self.is_end(best):
+            proposals = sorted(move(self.problem, best, self.rng), key=lambda proposal: proposal[0])
+            for parts in (parts for length, parts in proposals if length < np.inf):
+                if work > _MOST_WORK or trials > _MOST_TRIALS:
+                    return best
+                fitted = self.fit(parts, goal=best.length + self.margin(best))
+                work, trials = work + fitted.work, trials + 1
+                if self.prefers(fitted, best):
+                    best, failures = fitted, 0
+                    break
+            else:
+                move, failures = next(turns), failures + 1
+        self.ends.append(best._replace(residual=None))
+        return best
+
+    def best_of(self, fits: Sequence[Fitted]) -> Fitted:
+        """The one that is preferred, and of equals the first."""
+        best = fits[0]
+        for fitted in fits[1:]:
+            best = fitted if self.prefers(fitted, best) else best
+        return best
