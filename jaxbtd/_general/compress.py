@@ -36,16 +36,19 @@ class Compressed(NamedTuple):
 
 
 def _one_term(problem: Problem) -> tuple[Term, np.ndarray]:
-    """The Tucker model with the shortest description, and its residual: projected gradient, if there are holes."""
+    """The Tucker model with the shortest description, and its residual. Holes take projected gradients."""
     y, mask = np.asarray(problem.y), True if problem.mask is None else np.asarray(problem.mask)
     estimate, residual, shortest, stride = np.zeros_like(y), y, np.inf, 1 / problem.seen
     for filling in range(1 if problem.mask is None else _MOST_FILLINGS):
         table = sizes(problem, estimate + stride * residual, 1 / stride)
         term = table.best(problem, (1 - stride) * energy(residual), 0).term
         dense, parameters = term.dense(), problem.parameters([term])
-        gain = shortest - (length := float(problem.length(energy((y - dense) * mask), parameters)))
-        if gain > 0 or not filling:
-            best, estimate, residual, shortest = term, dense, (y - dense) * mask, length
+        error = energy(left := (y - dense) * mask)
+        # The criterion stops at roundoff, and the error in the holes must get well below that.
+        beyond = problem.entries / 2 * math.log(np.clip(error / problem.floor, 1e-3, 1))
+        length = float(problem.length(error, parameters)) + beyond
+        if (gain := shortest - length) > 0 or not filling:
+            best, estimate, residual, shortest = term, dense, left, length
         # Noise is worth half a nat to each parameter.
         if not gain > parameters / 100:
             if stride == 1:
@@ -63,7 +66,7 @@ def compress(problem: Problem, least: Any) -> Compressed:
     filled = estimate + residual / problem.seen
     whole = sizes(roomy, filled).whole
 
-    # The criterion charges a Tucker model for its whole core, so it leaves out columns that a term can afford.
+    # The criterion charges a Tucker model for its whole core, so it drops columns that a term can afford.
     variance = problem.variance(energy(residual), [tucker]) / problem.seen
     sides = np.array([shape, [math.prod(shape) // size for size in shape]], np.float32)
     edges = variance * np.asarray(_noise_edge(*sides))

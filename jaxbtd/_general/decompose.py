@@ -92,7 +92,7 @@ def _checked_ranks(ranks: Any, shape: tuple[int, ...]) -> Ranks:
             raise ValueError(f"ranks asks for {row}, but y has shape {shape}: no rank can exceed its axis")
         if attainable(row) != row:
             raise ValueError(
-                f"ranks asks for {row}, but no rank can exceed the product of the others: use {attainable(row)}"
+                f"ranks asks for {row}, but none can exceed the product of the others: use {attainable(row)}"
             )
     return checked
 

@@ -113,6 +113,11 @@ def padded(
     return GeneralBTD(cores, factors), ranks
 
 
+def model_ranks(model: GeneralBTD) -> np.ndarray:
+    """The (R, N) counts of columns that are not zero."""
+    return np.stack([np.asarray(factor).any(1).sum(1, dtype=np.int32) for factor in model.factors], 1)
+
+
 def unpadded(model: GeneralBTD, ranks: np.ndarray) -> list[Term]:
     """Inverse of `padded`."""
     cores, factors = jax.tree.map(np.asarray, model)

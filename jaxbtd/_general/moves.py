@@ -69,7 +69,7 @@ def _leading_vector(rows: np.ndarray) -> np.ndarray:
 def faint(problem: Problem, fitted: Fitted, _: np.random.Generator) -> Iterator[Proposal]:
     """The likeliest new column of each term, along one axis or two, and a new term of rank one.
 
-    These are sought through the term's other factors, and so show where the noise drowns them in an unfolding.
+    These are sought through the term's other factors, so they show where noise drowns them in an unfolding.
     """
     parts, order, residual = fitted.parts, problem.y.ndim, fitted.residual / problem.seen
 

@@ -25,6 +25,8 @@ _FIRST_DAMPING = 1e-2
 _INNER_STEPS, _INNER_TOLERANCE, _PROBE_STEPS = 25, 1e-3, 150
 # In noise variances. The fit of a single parameter to noise gains about one.
 _NEGLIGIBLE_GAIN = 0.02
+# Gains shrink from step to step, so all steps together are worth about this share of them at today's gain.
+_PATIENCE = 0.25
 
 
 def _term(model: Any, block: Array) -> Any:
@@ -139,6 +141,7 @@ def refine(problem: Problem, parts: Sequence[Term], max_steps: int, goal: float 
     """The nearest least squares fit of these ranks. It gives up once its length cannot get below `goal`."""
     model, ranks = _on_device(problem, parts)
     data, real = (problem.y, problem.mask), np.finfo(problem.y.dtype).dtype
+    eps = float(np.finfo(real).eps)
     parameters, damping, passes, converged = problem.parameters(parts), _FIRST_DAMPING, 1, not parts
 
     def evaluate(model: GeneralBTD) -> tuple[Array, float, Array]:
@@ -146,18 +149,17 @@ def refine(problem: Problem, parts: Sequence[Term], max_steps: int, goal: float 
         return residual, float(np.asarray(errors).sum(dtype=float)), gradient
 
     residual, error, gradient = evaluate(model)
-    for steps_left in reversed(range(max_steps * bool(parts))):
+    for _ in range(max_steps * bool(parts)):
         settings = scalar([damping * problem.seen, 1 / problem.seen**2, _INNER_TOLERANCE, _INNER_STEPS], real)
         step, promised, inner_steps = _solve(*data, model, ranks, gradient, settings)
-        moved = _advance(model, ranks, step)
-        outcome, promised, passes = evaluate(moved), float(promised), passes + 1 + int(inner_steps)
+        promised, passes = float(promised), passes + 1 + int(inner_steps)
+        if goal < np.inf and problem.length(error - _PATIENCE * max_steps * promised, parameters) > goal:
+            break
+        outcome = evaluate(moved := _advance(model, ranks, step))
         if (gain := error - outcome[1]) > 0:
             model, (residual, error, gradient) = moved, outcome
         unit = (problem.outside / problem.weight + error) / problem.entries
-        blur = np.finfo(real).eps * np.sqrt(error * problem.entries / problem.y.size) + problem.floor / 1e3
-        if converged := promised < max(_NEGLIGIBLE_GAIN * unit, blur):
-            break
-        if goal < np.inf and problem.length(error - steps_left * promised, parameters) > goal:
+        if converged := promised < max(_NEGLIGIBLE_GAIN * unit, eps * error, problem.floor / 100):
             break
         damping *= 0.2 if gain > 0.75 * promised else 1 if gain > 0.25 * promised else 5
         damping = max(damping, resolution(real) / 16)

@@ -36,7 +36,7 @@ class Sizes(NamedTuple):
     attainable: np.ndarray
 
     def best(self, problem: Problem, error: float, parameters: int, among: Any = True) -> "Choice":
-        """The part with the shortest description, if the rest of the model adds this error and these parameters.
+        """The part with the shortest description, if the rest of the model adds this error and parameters.
 
         Its length is infinite if the table `among` allows none.
         """

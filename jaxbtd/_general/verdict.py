@@ -19,7 +19,8 @@ def looks_like_noise(problem: Problem, residual: np.ndarray) -> bool:
         rows = unfold(residual, axis)
         rows = rows.T if len(rows) > rows.shape[1] else rows
         # Holes and uneven noise are no structure: rows are levelled, and uneven columns count as fewer.
-        rows = rows[rows.any(1)] / np.linalg.norm(rows, axis=1)[rows.any(1), None]
+        norms = np.linalg.norm(rows, axis=1)
+        rows = rows[norms > 0] / norms[norms > 0, None]
         columns = np.square(np.abs(rows)).sum(0, dtype=float)
         count = columns.sum() ** 2 / (columns**2).sum()
         edge = float(_noise_edge(np.float32(len(rows)), np.float32(count))) / count
@@ -29,7 +30,7 @@ def looks_like_noise(problem: Problem, residual: np.ndarray) -> bool:
 
 
 def is_determined(problem: Problem, fitted: Fitted, rng: np.random.Generator) -> bool:
-    """Whether every change of the terms that is as large as the weakest of them would stand out of the noise."""
+    """Whether any change of the terms as large as the weakest of them would stand out of the noise."""
     if not fitted.parts:
         return True
     weakest = min(energy(part.core) for part in fitted.parts)

@@ -9,6 +9,7 @@ import tensorly
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbtd
+from jaxbtd.general import GeneralBTD
 from jaxbtd.io import load_model, save_model, to_tensorly
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "model-v1.npz"
@@ -52,7 +53,7 @@ def test_a_version_1_model_still_opens():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2}, "version 2, from a newer jaxbtd"),
+        ({"format_version": 3}, "version 3, from a newer jaxbtd"),
         ({"format_version": None}, "no valid format_version"),
         ({"b": None}, "no array 'b'"),
         ({"c": np.ones((3, 5))}, r"c \(K, R\)"),
@@ -61,6 +62,42 @@ def test_a_version_1_model_still_opens():
 )
 def test_a_bad_model_is_refused_by_name(tmp_path, changes, message):
     arrays = dict(np.load(VERSION_1)) | changes
+    np.savez(tmp_path / "bad.npz", **{name: array for name, array in arrays.items() if array is not None})
+    with pytest.raises(ValueError, match=rf"bad\.npz.*{message}"):
+        load_model(tmp_path / "bad.npz")
+
+
+def general_model(dtype=np.float32):
+    rng = np.random.default_rng(0)
+    factors = tuple(rng.random((2, *sides)).astype(dtype) for sides in ((5, 2), (4, 3), (3, 2), (6, 1)))
+    factors[1][1, :, 2] = 0
+    return GeneralBTD(rng.random((2, 2, 3, 2, 1)).astype(dtype), factors)
+
+
+@pytest.mark.parametrize("name", ["model.npz", "model.mat"])
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_general_terms_make_the_round_trip(tmp_path, name, dtype):
+    save_model(tmp_path / name, model := general_model(dtype))
+    cores, factors = load_model(tmp_path / name)
+    for loaded, saved in zip((cores, *factors), (model.cores, *model.factors), strict=True):
+        assert_array_equal(np.asarray(loaded), saved, strict=True)
+
+
+def test_general_terms_open_without_the_last_axes_that_matlab_drops(tmp_path):
+    save_model(tmp_path / "model.npz", model := general_model())
+    arrays = dict(np.load(tmp_path / "model.npz"))
+    assert (arrays["ranks"].tolist(), arrays["format_version"]) == ([[2, 3, 2, 1], [2, 2, 2, 1]], 2)
+    scipy.io.savemat(tmp_path / "again.mat", {name: array.squeeze() for name, array in arrays.items()})
+    assert_array_equal(np.asarray(load_model(tmp_path / "again.mat").cores), model.cores, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [({"factor_3": None}, "no array 'factor_3'"), ({"factor_0": np.ones(3)}, "needs cores")],
+)
+def test_damaged_general_terms_are_refused(tmp_path, changes, message):
+    save_model(tmp_path / "bad.npz", general_model())
+    arrays = dict(np.load(tmp_path / "bad.npz")) | changes
     np.savez(tmp_path / "bad.npz", **{name: array for name, array in arrays.items() if array is not None})
     with pytest.raises(ValueError, match=rf"bad\.npz.*{message}"):
         load_model(tmp_path / "bad.npz")
