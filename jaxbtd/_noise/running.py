@@ -11,10 +11,10 @@ from jaxbtd._noise.outliers import bisquare, typical_size
 from jaxbtd._noise.spectrum import LEEWAY, SIGMAS
 
 # The share by which one slice can move a pixel's level. An object that stays is taken in at this pace.
-_LEVEL_RATE = 0.02
+LEVEL_RATE = 0.02
 RUNNING_RATE = 0.03
 """The same for the running figures that all pixels inform."""
-_LOWEST_LEVEL = 0.3
+LOWEST_LEVEL = 0.3
 # A slice with under this share of the usual new noise repeats the last one.
 _REPEAT = 0.1
 _HIGHEST_ECHO = 0.98
@@ -42,16 +42,17 @@ class RunningNoise(NamedTuple):
     def next_levels(self, residual: Array, typical: Array, observed: Array | float, robust: bool) -> Array:
         """After an (I, J) residual in which a `typical` pixel has this noise."""
         size = jnp.abs(residual) / (self.levels * typical)
-        loss = bisquare(size, jnp.ones(())) if robust else (jnp.minimum(size, SIGMAS) ** 2 + 1) / 2
-        return jnp.maximum(self.levels * (1 + _LEVEL_RATE * observed * (loss - 1)), _LOWEST_LEVEL)
+        loss = bisquare(size, jnp.ones_like(typical)) if robust else (jnp.minimum(size, SIGMAS) ** 2 + 1) / 2
+        return jnp.maximum(self.levels * (1 + LEVEL_RATE * observed * (loss - 1)), LOWEST_LEVEL)
 
     def next_echo(self, correlation: Array) -> Float[Array, ""]:
         """After a residual with this correlation to the last one."""
         return jnp.clip(self.echo + RUNNING_RATE * (correlation - self.echo), -_HIGHEST_ECHO, _HIGHEST_ECHO)
 
-    def centred(self) -> "RunningNoise":
-        """With a typical level of 1 again."""
-        return self._replace(levels=jnp.maximum(self.levels / typical_size(self.levels), _LOWEST_LEVEL))
+    def centred(self) -> tuple["RunningNoise", Float[Array, ""]]:
+        """With a typical level of 1 again, and the level that was typical."""
+        typical = typical_size(self.levels)
+        return self._replace(levels=jnp.maximum(self.levels / typical, LOWEST_LEVEL)), typical
 
 
 def level_weights(levels: Array) -> Array:
@@ -72,7 +73,7 @@ def first_noise(
         halves = halves_of(live).astype(size.dtype)
         squares = divide(power(divide(residual, size)) @ halves, kept @ halves)
         levels = jnp.exp(pixel_levels(squares, kept.any(2)).total / 2)
-    levels = jnp.maximum(levels, _LOWEST_LEVEL)
+    levels = jnp.maximum(levels, LOWEST_LEVEL)
     products = gram((residual / levels[..., None]).reshape(-1, len(live)))
     scale = divide(
         jnp.sqrt(jnp.maximum(1 - jnp.diagonal(hat).real, 0)), jnp.sqrt(jnp.diagonal(products).real)

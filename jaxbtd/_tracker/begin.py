@@ -7,6 +7,7 @@ from jaxbtd._core.contractions import divide, power
 from jaxbtd._core.linalg import roundoff
 from jaxbtd._core.model import BTD, reconstruct
 from jaxbtd._noise.outliers import typical_size
+from jaxbtd._noise.pictures import rounding_noise
 from jaxbtd._noise.running import first_noise
 from jaxbtd._noise.spectrum import LEEWAY
 from jaxbtd._runtime.staging import solver, stage
@@ -30,12 +31,12 @@ _FIRST_LAG = 2e-3
 def begin(y: Array, mask: Array | None, forgetting: Array, asked: TrackerOptions) -> tuple[State, Info]:
     """The state after the (I, J, K) slices y, and their trace."""
     options = asked.saving(())
-    inner, problem, unit, times, count = _first_evidence(y, mask, forgetting, options)
-    solution = search(problem, options)
+    inner, given, rounding, unit, times, count = _first_evidence(y, mask, forgetting, options)
+    problem, solution = search(given, options, rounding)
     inner, model = restart(inner, problem, solution, times, count, options)
     problem = solution.weighing(problem)._replace(pixel_weights=None)
     inner = _with_first_noise(inner, problem, model)
-    inner, trace = _first_trace(inner, y, problem, unit, times, model, asked)
+    inner, trace = _first_trace(inner, y, given.observed, problem, unit, times, model, asked)
     return as_state(inner, options), trace
 
 
@@ -53,13 +54,18 @@ def _first_evidence(y: Array, mask: Array | None, forgetting: Array, options: Tr
     plan = inner.plan._replace(age=jnp.int32(options.capacity))
     inner = inner._replace(plan=plan, forgetting=forgetting, seen=jnp.int32(slices))
     times = usable * jnp.arange(1, slices + 1, dtype=unit.dtype)
-    return inner, problem, unit, times, usable.sum(dtype=unit.dtype)
+    rounding = None
+    if inner.film is not None:
+        rounding = rounding_noise(problem.y)
+        inner = inner._replace(film=inner.film._replace(rounding=rounding * unit))
+    return inner, problem, rounding, unit, times, usable.sum(dtype=unit.dtype)
 
 
 @stage()
 def _first_trace(
     inner: Internals,
     y: Array,
+    observed: Array | None,
     problem: Problem,
     unit: Array,
     times: Array,
@@ -73,8 +79,8 @@ def _first_trace(
     residual = jnp.sqrt(divide(sums.error, sums.energy))
     trace = Info(model.c * unit, ranks, residual, noise, jnp.zeros(len(times), bool), times == 0)
     saved = {"estimate": unit * reconstruct(model)}
-    if kept is not None and problem.observed is not None:
-        saved["outliers"] = jnp.where((kept < problem.observed) & (times > 0), y - saved["estimate"], 0)
+    if kept is not None and observed is not None:
+        saved["outliers"] = jnp.where((kept < observed) & (times > 0), y - saved["estimate"], 0)
     trace = trace._replace(**{name: jnp.moveaxis(saved[name], 2, 0) for name in options.save})
     return inner._replace(watch=inner.watch._replace(noise=typical)), trace
 

@@ -20,8 +20,10 @@ from jaxbtd._core.checks import (
     unmask,
 )
 from jaxbtd._core.options import checked_options
+from jaxbtd._runtime.sharding import with_automatic_sharding
 from jaxbtd._runtime.tracing import is_direct, scalar
 from jaxbtd._tracker.begin import begin
+from jaxbtd._tracker.growth import grown
 from jaxbtd._tracker.recursion import follow, take
 from jaxbtd._tracker.state import SAVABLE, Info, State, TrackerOptions
 
@@ -45,7 +47,9 @@ def start(
     observed = as_mask(mask, y.shape)
     checked = checked_options(y.shape, y.dtype, max_blocks, max_rank, None, nonnegative, robust)
     schedule = forgetting if callable(forgetting) else None
-    options = TrackerOptions(**dataclasses.asdict(checked), masked=mask is not None, schedule=schedule)
+    options = TrackerOptions(
+        **dataclasses.asdict(checked), masked=mask is not None, uncapped=max_rank is None, schedule=schedule
+    )
     if forgetting is not None:
         check_number(
             forgetting(scalar(y.shape[2])) if callable(forgetting) else forgetting,
@@ -98,7 +102,7 @@ def step(
     if isinstance(y, np.ndarray):
         with np.errstate(over="ignore"):  # the slice is then skipped
             y = y.astype(state.a.dtype)
-    return take(y, as_mask(mask, y.shape), state, _saving(state.options, save))
+    return with_automatic_sharding(take, y)(y, as_mask(mask, y.shape), state, _saving(state.options, save))
 
 
 def scan(
@@ -124,6 +128,15 @@ def scan(
     if not is_traced(count) and (count := as_count(count, "count", minimum=0)) > data.shape[2]:
         raise ValueError(f"count is {count}, but y has only {data.shape[2]} slices")
     return follow(data, as_mask(mask, data.shape), count, state, _saving(state.options, save))
+
+
+def grow(state: State, rows: int = 0, cols: int = 0) -> State:
+    """The state for slices that have `rows` more rows and `cols` more columns, at their ends.
+
+    The blocks carry on. Their maps are zero on the new entries until about 16 slices have shown them.
+    """
+    rows, cols = as_count(rows, "rows", minimum=0), as_count(cols, "cols", minimum=0)
+    return grown(_checked(state), rows, cols) if rows or cols else _checked(state)
 
 
 def _checked(state: State) -> State:

@@ -19,23 +19,23 @@ def can_narrow(inner: Internals) -> bool:
 
 def _slotted(inner: Internals) -> tuple:
     """The arrays that have axes over the slots. The large buffers are not among them, and are not copied."""
-    return inner.blocks, inner.past.slices, inner.past.c, inner.past.trend, inner.pending.c, inner.watch.quiet
+    past, by_slot = inner.past, (inner.past.trend, inner.watch.quiet, inner.film and inner.film.c)
+    return inner.blocks, past.slices, past.c, inner.pending.c, by_slot
 
 
 def _with_slotted(inner: Internals, arrays: tuple) -> Internals:
-    blocks, slices, c, trend, pending_c, quiet = arrays
+    blocks, slices, c, pending_c, (trend, quiet, last_c) = arrays
+    film = inner.film and inner.film._replace(c=last_c)
     past = inner.past._replace(slices=slices, c=c, trend=trend)
     pending, watch = inner.pending._replace(c=pending_c), inner.watch._replace(quiet=quiet)
-    return inner._replace(blocks=blocks, past=past, pending=pending, watch=watch)
+    return inner._replace(blocks=blocks, past=past, pending=pending, watch=watch, film=film)
 
 
 @stage()
-def _first_slots(
-    blocks: Blocks, slices: Array, c: Array, trend: Array, pending_c: Array, quiet: Array
-) -> tuple:
+def _first_slots(blocks: Blocks, slices: Array, c: Array, pending_c: Array, by_slot: tuple) -> tuple:
     few = slice(_SLOTS)
     blocks = jax.tree.map(lambda x: x[few], blocks)._replace(inverse_grams=blocks.inverse_grams[:, few, few])
-    return blocks, slices[..., few], c[few, few], trend[few], pending_c[:, few], quiet[few]
+    return blocks, slices[..., few], c[few, few], pending_c[:, few], jax.tree.map(lambda x: x[few], by_slot)
 
 
 @stage(hot=True)

@@ -12,10 +12,12 @@ from jaxbtd._core.linalg import resolution, roundoff
 from jaxbtd._noise.running import RUNNING_RATE
 from jaxbtd._noise.spectrum import LEEWAY
 from jaxbtd._runtime.tracing import select, when
-from jaxbtd._solver.problem import Units, posed
+from jaxbtd._solver.problem import Problem, Units, posed
+from jaxbtd._tracker.film import look_at_frame
+from jaxbtd._tracker.growth import expected_misfit, learnt
 from jaxbtd._tracker.project import Projection, entry_weights, project
-from jaxbtd._tracker.state import Info, Internals, Pending, TrackerOptions, Watch, shown
-from jaxbtd._tracker.watch import ALARM, ASLEEP, AUDIBLE, react, tested
+from jaxbtd._tracker.state import Info, Internals, Look, Pending, TrackerOptions, Watch, shown
+from jaxbtd._tracker.watch import quieter, react, tested
 
 
 def _unresolved(energy: Array, c: Inexact[Array, " R"]) -> Array:
@@ -78,20 +80,53 @@ def _watched(inner: Internals, fit: Projection, sums: _Sums, level: _Level, unit
     news = sums.probe_by_even * level.to_white - echo * sums.probe_by_last
     along = divide(news, jnp.sqrt(sums.probe_energy * (1 - echo**2)))
     lag = inner.past.lag * divide(sums.energy, jnp.maximum(level.running, 1e-6) ** 2)
-    seen = tested(watch, inner.noise.last, along, loudness, lag)
-    # In video the levels and the drift take care of all but a change of the whole scene.
-    overall = divide(fit.scale, level.running)
-    in_video = jnp.where(overall > LEEWAY, 2 * ALARM, seen.surprise * (overall**2 > LEEWAY))
+    seen = tested(watch, inner.noise.last, along, loudness, lag + expected_misfit(inner))
     variance = fit.variance * jnp.maximum(divide(sums.error, sums.even_energy), 1)
-    heard = divide(power(divide(fit.all_c, level.taken)), variance) / AUDIBLE
+    heard = divide(power(divide(fit.all_c, level.taken)), variance)
     running = watch.noise * jnp.clip(loudness, 0.1, 10) ** RUNNING_RATE
     return seen._replace(
         pending=watch.pending + 1,
         noise=jnp.where(level.running > 0, running, level.taken * unit),
         usual=jnp.where(inner.plan.alarmed, watch.usual, seen.usual),
-        surprise=jnp.where(inner.plan.image, in_video, seen.surprise),
-        quiet=jnp.clip(watch.quiet + 1 - heard, 0, ASLEEP),
+        quiet=quieter(watch.quiet, heard),
     )
+
+
+def _look(inner: Internals, problem: Problem, unit: Array, options: TrackerOptions) -> Look:
+    """The `Look` at the one slice of `problem`, which is in this unit."""
+    blocks, noise, y = inner.blocks, inner.noise, problem.y[..., 0]
+    fit = project(blocks, problem, noise.levels, options)
+    weights = entry_weights(problem, fit.residual, noise.levels, fit.scale)
+    kept, even = weights > 0, weights * fit.residual / noise.levels
+    sums = _sums(y, fit, kept, even, inner)
+    dof = jnp.maximum(sums.entries - (blocks.ranks > 0).sum(dtype=unit.dtype), 1)
+    level = _level(sums, dof, fit, divide(inner.watch.noise, unit))
+
+    correlation, loudness = sums.last_by_even * level.to_white / y.size, divide(level.taken, level.running)
+    fresh = (sums.energy > 0) & ~noise.repeats(correlation, loudness)
+    watch = select(fresh, _watched(inner, fit, sums, level, unit), inner.watch)
+
+    # Until the blocks are found anew after an alarm, the residual is no measure of the noise.
+    typical = fit.scale if options.robust else level.own
+    telling = fresh & level.measured & (typical > 0) & ~inner.plan.alarmed
+    observed = 1.0 if problem.observed is None else problem.observed[..., 0]
+    levels = jnp.where(
+        telling, noise.next_levels(fit.residual, typical, observed, options.robust), noise.levels
+    )
+    noise = select(fresh, noise._replace(last=even * level.to_white, last_loudness=loudness), noise)._replace(
+        levels=levels, echo=jnp.where(telling, noise.next_echo(correlation), noise.echo)
+    )
+
+    c = fit.c_of(shown(blocks, watch))
+    error = when(
+        (c != fit.all_c).any(),
+        lambda _: power(kept * (y - jnp.tensordot(c, blocks.maps, 1))).sum(),
+        sums.error,
+    )
+    # Filling in what is missing raises the noise by 1 / sqrt(coverage).
+    scale = divide(jnp.sqrt(sums.entries / y.size), level.taken)
+    deviation = jnp.sqrt(sums.error / dof)
+    return Look(c, kept, weights > 0.5, scale, error, sums.energy, deviation, watch, noise, inner.film)
 
 
 def observe(
@@ -103,65 +138,42 @@ def observe(
 ) -> tuple[Internals, Info]:
     """Take in one slice. The blocks do not change."""
     mask = jnp.ones(given.shape, bool) if options.masked and mask is None else mask
-    problem, unit = posed(given[..., None], None if mask is None else mask[..., None], units), units.unit
-    blocks, noise, y = inner.blocks, inner.noise, problem.y[..., 0]
-    fit = project(blocks, problem, noise.levels, options)
-    weights = entry_weights(problem, fit.residual, noise.levels, fit.scale)
-    kept, even = weights > 0, weights * fit.residual / noise.levels
-    sums = _sums(y, fit, kept, even, inner)
-    dof = jnp.maximum(sums.entries - (blocks.ranks > 0).sum(), 1)
-    level = _level(sums, dof, fit, divide(inner.watch.noise, unit))
+    unit, seen, known = units.unit, True if mask is None else mask, learnt(inner)
+    judged = seen if known is None else seen & known
 
-    usable = units.valid & (sums.energy > 0)
-    correlation, loudness = sums.last_by_even * level.to_white / y.size, divide(level.taken, level.running)
-    fresh = usable & ~noise.repeats(correlation, loudness)
-    watch = select(fresh, _watched(inner, fit, sums, level, unit), inner.watch)
-    watch, plan, changed = react(watch, inner.plan, blocks, options)
+    def problem() -> Problem:
+        whole = posed(given[..., None], None if mask is None else mask[..., None], units)
+        return whole if known is None else whole._replace(observed=judged[..., None].astype(unit.dtype))
 
-    # Until the blocks are found anew after an alarm, the residual is no measure of the noise.
-    typical = fit.scale if options.robust else level.own
-    telling = fresh & level.measured & (typical > 0) & ~inner.plan.alarmed
-    observed = 1.0 if mask is None else mask
-    levels = when(
-        telling,
-        lambda old: noise._replace(levels=old).next_levels(fit.residual, typical, observed, options.robust),
-        noise.levels,
-    )
-    noise = select(fresh, noise._replace(last=even * level.to_white, last_loudness=loudness), noise)._replace(
-        levels=levels, echo=jnp.where(telling, noise.next_echo(correlation), noise.echo)
-    )
+    def usual() -> Look:
+        return _look(inner, problem(), unit, options)
 
-    reported = shown(blocks, watch)
-    c = fit.c_of(reported)
+    def in_film() -> Look:
+        return look_at_frame(inner, problem(), unit, options)
 
-    def estimated() -> Array:
-        return jnp.tensordot(c, blocks.maps, 1)
+    look = lax.cond(inner.plan.image & (unit > 0), in_film, usual) if options.robust else usual()
+    usable = units.valid & (unit > 0) & ((look.energy > 0) | inner.plan.image)
+    watch, plan, changed = react(look.watch, inner.plan, inner.blocks, options)
 
-    error = when((c != fit.all_c).any(), lambda _: power(kept * (y - estimated())).sum(), sums.error)
-
-    # Filling in what is missing raises the noise by 1 / sqrt(coverage).
-    scale = divide(jnp.sqrt(sums.entries / y.size), level.taken)
-    seen = None if problem.observed is None else problem.observed[..., 0] > 0
-    rows = Pending(y * scale, seen, c * scale, weights > 0.5 if options.robust else None)
+    observed = jnp.broadcast_to(seen, given.shape) if options.weighted else None
+    inliers = look.inliers | (seen ^ judged) if options.robust else None
     pending = jax.tree.map(
         lambda old, new: lax.dynamic_update_index_in_dim(old, new, inner.watch.pending, 0),
         inner.pending,
-        rows,
+        Pending(problem().y[..., 0] * look.scale, observed, look.c * look.scale, inliers),
     )
-    estimate = jnp.where(usable, estimated() * unit, 0)
-    saved = {
-        "estimate": estimate,
-        "outliers": jnp.where(usable & ~kept & (True if mask is None else mask), given - estimate, 0),
-    }
+    c = jnp.where(usable, look.c * unit, 0)
+    estimate = (c[:, None, None] * inner.blocks.maps).sum(0)
+    saved = {"estimate": estimate, "outliers": jnp.where(usable & judged & ~look.kept, given - estimate, 0)}
     info = Info(
-        c=c * unit * usable,
-        ranks=blocks.ranks * reported,
-        residual=jnp.sqrt(divide(error, sums.energy)) * usable,
-        noise=jnp.sqrt(sums.error / dof) * unit * usable,
+        c=c,
+        ranks=inner.blocks.ranks * shown(inner.blocks, watch),
+        residual=jnp.sqrt(divide(look.error, look.energy)) * usable,
+        noise=look.deviation * unit * usable,
         changed=changed & usable,
         skipped=~usable,
         **{name: saved[name] for name in options.save},
     )
-    return inner._replace(
-        pending=pending, watch=watch, plan=select(usable, plan, inner.plan), noise=noise, seen=inner.seen + 1
-    ), info
+    plan = select(usable, plan, inner.plan)
+    inner = inner._replace(pending=pending, watch=watch, plan=plan, noise=look.noise, film=look.film)
+    return inner._replace(seen=inner.seen + 1), info

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from jaxbtd._core.contractions import divide, power
 from jaxbtd._core.solves import nonnegative
 from jaxbtd._core.updates import solve_ridge
 from jaxbtd._noise.outliers import inlier_weights, lattice, robust_scale
@@ -77,10 +78,12 @@ def _robust_weights(
         own = jnp.where(index > 0, levels, 1)
         scale = robust_scale(lattice(residual) / lattice(own), lattice(observed), steps=3)
         weights = entry_weights(problem, residual, own, scale) * level_weights(levels)
-        maps_gram = gram(weights) * jnp.outer(live, live)
-        correlations = maps.conj() @ (weights * residual).ravel() * live
-        step = solve_ridge(maps_gram, correlations[None], jnp.zeros_like(scale))[0]
-        settled = jnp.vdot(step, correlations).real < _SETTLED * scale**2 * y.size
+        # A block that lights up a few pixels makes outliers of them all, so these keep a faint voice.
+        faint = observed * jnp.minimum(divide(scale * own, jnp.abs(residual)), 1) ** 2 * level_weights(levels)
+        heard = jnp.maximum(weights, faint)
+        correlations = maps.conj() @ (heard * residual).ravel() * live
+        step = solve_ridge(gram(heard) * jnp.outer(live, live), correlations[None], jnp.zeros_like(scale))[0]
+        settled = power(step).sum() < _SETTLED * scale**2 * y.size
         return (carry[0] + step, weights, scale), settled & (index > 0)
 
     start = jnp.zeros(len(maps), y.dtype), levels, jnp.zeros((), levels.dtype)

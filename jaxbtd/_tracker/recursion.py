@@ -49,14 +49,14 @@ def _with_units(run: Given, options: TrackerOptions) -> Slice:
 
 
 def _due(inner: Internals) -> Array:
-    return inner.watch.pending >= inner.plan.due
+    pending, due = known((inner.watch.pending, inner.plan.due))
+    return pending >= due
 
 
 def _refit_due(inner: Internals) -> Array:
     return _due(inner) & inner.plan.refit
 
 
-@solver
 @stream_by_stream
 def take(y: Array, mask: Array | None, state: State, asked: TrackerOptions) -> tuple[State, Info]:
     """The state after one (I, J) slice.
@@ -65,17 +65,15 @@ def take(y: Array, mask: Array | None, state: State, asked: TrackerOptions) -> t
     """
     inner, options = _ready_for(state, mask, asked)
     plain = options.saving(())
-
-    def due(inner: Internals) -> Array:
-        return known(inner.watch.pending) >= known(inner.plan.due)
-
-    def maintained(inner: Internals) -> Internals:
-        inner = when(inner.plan.refit, lambda inner: refit(inner, plain), inner)
-        return when(due(inner), lambda inner: _refreshed(inner, plain), inner)
-
-    inner = when(due(inner), maintained, inner)
+    inner = when(_due(inner), lambda inner: _maintained(inner, plain), inner)
     changed, view, info = _observed(inner, y, mask, options)
     return as_state(inner._replace(**changed), plain, view), info
+
+
+@solver
+def _maintained(inner: Internals, options: TrackerOptions) -> Internals:
+    inner = when(inner.plan.refit, lambda inner: refit(inner, options), inner)
+    return when(_due(inner), lambda inner: _refreshed(inner, options), inner)
 
 
 _refreshed = stage("tracking", hot=True)(refresh)

@@ -3,14 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbtd._core.contractions import mix_maps, power
+from jaxbtd._core.contractions import divide, mix_maps, power
 from jaxbtd._core.model import BTD
 from jaxbtd._runtime.staging import stage
-from jaxbtd._runtime.tracing import either, known, select
+from jaxbtd._runtime.tracing import known, select
 from jaxbtd._solver.criterion import description_length
 from jaxbtd._solver.problem import Problem
-from jaxbtd._solver.solution import Solution
-from jaxbtd._solver.starts.images import dominant_blocks, lively
+from jaxbtd._solver.starts.images import lively
 from jaxbtd._solver.starts.slice_space import slice_space
 from jaxbtd._solver.starts.subspace import Span
 from jaxbtd._solver.uniqueness import parameter_count
@@ -34,43 +33,27 @@ def refit(inner: Internals, options: TrackerOptions) -> Internals:
     """
     old, both = _old_and_new(inner, options)
     echo = abs(known(inner.noise.echo)) > _CLEAR_ECHO
-    space = slice_space(both, options.max_blocks, SEED, echo=echo)
-    problem, times, memory = _evidence(inner, old, space.span, options)
-
-    def searched() -> Solution:
-        return search(problem, options, echo)
-
-    def dominant() -> Solution:
-        return dominant_blocks(space, options.caps)._replace(pixel_noise=inner.noise.levels)
-
-    solution = either(inner.plan.image, dominant, searched) if options.robust else searched()
+    span = slice_space(both, options.max_blocks, SEED, echo=echo).span
+    problem, times, memory, rounding = _evidence(inner, old, span, options)
+    problem, solution = search(problem, options, rounding, echo, inner.plan.image)
     new, model = restart(inner, problem, solution, times, memory, options)
     return _reviewed(inner, new, problem, model, solution.exceeds_caps, options)
-
-
-def _fresh(inner: Internals, options: TrackerOptions) -> Problem:
-    """The pending slices. In video their outliers stay out, unless most of the slices agree on them."""
-    fresh, inliers = pending_problem(inner, options), inner.pending.inliers
-    if inliers is None or fresh.observed is None:
-        return fresh
-    kept = fresh.observed * jnp.moveaxis(inliers, 0, 2)
-    passing = inner.plan.image & (2 * kept.sum(2) > fresh.observed.sum(2))
-    return fresh._replace(observed=jnp.where(passing[..., None], kept, fresh.observed))
 
 
 @stage()
 def _old_and_new(inner: Internals, options: TrackerOptions) -> tuple[Array, Array]:
     """The past of the blocks that go on, and that with the pending slices, filled in, after it."""
-    past, fresh = inner.past, _fresh(inner, options)
+    past, fresh = inner.past, pending_problem(inner, options)
     # An image of the past would stay on as a block beside the new one.
     keep = present_blocks(inner) & ~merging_blocks(inner, options) & ~inner.plan.image
     # A first look can leave traces of a departed block in the past, so the second avoids it.
     second_look = ~inner.plan.alarmed & (inner.watch.hushed > 0)
     keep &= ~(second_look & lively(inner.pending.c, jnp.arange(options.capacity) < inner.watch.pending))
+    if past.share is not None:
+        # The noise of young pixels would pass for structure.
+        keep &= past.share.min() == 1
     basis = compressor(past.c, keep)
     old = (past.slices - mix_maps(inner.blocks.maps, past.c * ~keep)) @ basis.conj()
-    if fresh.least_scale is not None:
-        fresh = fresh._replace(least_scale=jnp.where(inner.plan.image, jnp.inf, fresh.least_scale))
     filled, _ = fresh.fill(mix_maps(inner.blocks.maps, inner.pending.c))
     return old, jnp.concatenate([old, filled * fresh.y.any((0, 1))], 2)
 
@@ -78,9 +61,9 @@ def _old_and_new(inner: Internals, options: TrackerOptions) -> tuple[Array, Arra
 @stage()
 def _evidence(
     inner: Internals, old: Array, span: Span, options: TrackerOptions
-) -> tuple[Problem, Array, Array]:
-    """The problem to restart from, the times of its slices, and how many slices it stands for."""
-    past, fresh, slots = inner.past, _fresh(inner, options), options.max_blocks
+) -> tuple[Problem, Array, Array, Array | None]:
+    """The problem to restart from, the times of its slices, how many it stands for, and their rounding."""
+    past, fresh, slots = inner.past, pending_problem(inner, options), options.max_blocks
     # The new blocks come first: if the caps cannot hold both, the past goes.
     kept = old.any() & ~(inner.plan.alarmed & (span.clear_dimension() > slots))
     # A past that is shorter than the pending slices adds little, and may be made of the same ones.
@@ -93,7 +76,8 @@ def _evidence(
         problem = Problem(problem.y * observed, observed, least_scale)
     times = jnp.arange(1 - slots, 1 + options.capacity, dtype=past.memory.dtype).clip(0)
     times *= times <= inner.watch.pending
-    return problem, times, kept * past.memory + inner.watch.pending
+    rounding = None if inner.film is None else divide(inner.film.rounding, inner.watch.noise)
+    return problem, times, kept * past.memory + inner.watch.pending, rounding
 
 
 @stage()

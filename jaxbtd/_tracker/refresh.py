@@ -22,6 +22,8 @@ from jaxbtd._runtime.tracing import select, when
 from jaxbtd._solver.starts.leftover import SAMPLES, Leftover
 from jaxbtd._solver.starts.structure import leading_factors
 from jaxbtd._solver.uniqueness import parameter_count
+from jaxbtd._tracker.film import stayed, with_what_stayed
+from jaxbtd._tracker.growth import coverage, evening, is_learning, paced, with_young_pixels
 from jaxbtd._tracker.past import compressor, install, normalize
 from jaxbtd._tracker.pending import merging_blocks
 from jaxbtd._tracker.state import Blocks, Internals, Past, TrackerOptions
@@ -49,7 +51,7 @@ OLDEST = 2**20
 def period(memory: Array, image: Array, options: TrackerOptions) -> Array:
     """Slices from one update to the next."""
     usual = jnp.clip(memory / _UPDATES_PER_MEMORY, _SHORTEST_PERIOD, options.capacity).astype(jnp.int32)
-    return jnp.where(image, options.quick_look, usual)
+    return jnp.where(image, jnp.clip(2 * usual, options.quick_look, options.capacity), usual)
 
 
 def recount_period(memory: Array) -> Array:
@@ -82,15 +84,21 @@ def _fold(inner: Internals, options: TrackerOptions) -> Past:
     if (counted := pending.counted()) is not None:
         estimate = jnp.tensordot(pending.c, inner.blocks.maps, 1)
         # As in `Problem.fill`, but never so far that the update would overshoot where all is seen.
-        coverage = jnp.maximum(counted.mean((1, 2), dtype=new.dtype), new.sum() / memory)
-        slices = estimate + counted * (slices - estimate) * divide(1.0, coverage)[:, None, None]
-    scale = jnp.sqrt(jnp.concatenate([jnp.full(len(live), old), new]))[:, None]
+        covered = jnp.maximum(coverage(inner), new.sum() / memory)
+        slices = estimate + counted * (slices - estimate) * divide(1.0, covered)[:, None, None]
+    fading = jnp.concatenate([jnp.full(len(live), old), new])
+    scale = jnp.sqrt(fading)[:, None]
     c = scale * jnp.concatenate([past.c, pending.c])
     basis = compressor(c, live)
     from_past, from_pending = jnp.split((scale * basis).conj(), [len(live)])
     arrived = transposed_product(from_pending.T, slices.reshape(len(slices), -1))
     folded = past.slices @ from_past + arrived.reshape(past.slices.shape)
-    return past._replace(slices=folded, c=basis.conj().T @ c, memory=memory)
+    past = past._replace(slices=folded, c=basis.conj().T @ c, memory=memory)
+    if past.share is None:
+        return past
+    return when(
+        past.share.min() < 1, lambda past: with_young_pixels(past, inner, basis, fading, options.robust), past
+    )
 
 
 def _weights(blocks: Blocks, noise: RunningNoise) -> Float[Array, "I J"]:
@@ -151,7 +159,7 @@ def _recount(
     return BTD(a, b, model.c)
 
 
-def _sweep(past: Past, model: BTD, old: Blocks, options: TrackerOptions) -> BTD:
+def _sweep(past: Past, model: BTD, old: Blocks, learning: Array, options: TrackerOptions) -> BTD:
     """Improve the blocks on the past. Its C is updated too, which undoes any mixing of the blocks."""
     update = affordable_update(model)
     if not options.nonnegative:
@@ -163,7 +171,8 @@ def _sweep(past: Past, model: BTD, old: Blocks, options: TrackerOptions) -> BTD:
     def solve_c(gram: Array, rhs: Array, c: Array) -> Array:
         return jnp.where(capped, c, least_squares(gram, rhs, c))
 
-    sweeps = jnp.where((model.a.any(1) != old.a.any(1)).any(), _SWEEPS_FOR_NEW_NONNEGATIVE_FACTORS, 2)
+    new = learning | (model.a.any(1) != old.a.any(1)).any()
+    sweeps = jnp.where(new, _SWEEPS_FOR_NEW_NONNEGATIVE_FACTORS, 2)
     return lax.fori_loop(
         0, sweeps, lambda _, m: sweep(past.slices, m, nonnegative, solve_c, update=update).model, model
     )
@@ -172,32 +181,63 @@ def _sweep(past: Past, model: BTD, old: Blocks, options: TrackerOptions) -> BTD:
 def _follow_trend(past: Past, old: Blocks, new: Blocks, count: Array) -> Past:
     """Measure drift: updates that only average noise are uncorrelated, while a lag repeats itself."""
     energy = power(past.c).sum(0) * new.awake
-    update = (new.maps - old.maps) * jnp.sqrt(divide(energy, energy.sum()))[:, None, None]
+    update = new.maps - old.maps
+    if past.share is not None:
+        # Learning young pixels is no drift, and nor is the change of norm that it brings.
+        before, after = old.maps * (past.share == 1), new.maps * (past.share == 1)
+        update = (
+            after
+            - before * jnp.sqrt(divide(power(after).sum((1, 2)), power(before).sum((1, 2))))[:, None, None]
+        )
+    update *= jnp.sqrt(divide(energy, energy.sum()))[:, None, None]
     size = jnp.sqrt(power(update).sum())
     agreement = divide(jnp.vdot(past.trend, update).real, size * jnp.sqrt(power(past.trend).sum()))
-    chance = _CHANCE / jnp.sqrt(1.0 + parameter_count(new.ranks * new.awake, (*update.shape[1:], 0)))
-    drift = jnp.maximum(agreement - chance, 0).astype(past.drift.dtype)
+    parameters = parameter_count(new.ranks * new.awake, (*update.shape[1:], 0)).astype(size.dtype)
+    chance = _CHANCE / jnp.sqrt(1 + parameters)
+    drift = jnp.maximum(agreement - chance, 0)
     # An update closes the share count / memory of the gap between the maps and the new slices.
     lag = jnp.maximum(drift * divide(size * past.memory, count) ** 2, past.lag / 2)
     return past._replace(trend=_TREND_DECAY * past.trend + divide(update, size), drift=drift, lag=lag)
 
 
+def _improved(
+    past: Past,
+    inner: Internals,
+    noise: RunningNoise,
+    recount: Array,
+    learning: Array,
+    options: TrackerOptions,
+) -> BTD:
+    """The blocks after one sweep on the folded past, with their ranks counted anew if that is asked."""
+    old, uneven = inner.blocks, level_weights(noise.levels.max()) < 1
+    target = past._replace(slices=when(uneven, lambda _: _weighted(past, old, noise), past.slices))
+    model = BTD(old.a, old.b, past.c)
+    if even := evening(past):
+        target = target._replace(slices=target.slices * even[0][:, None] * even[1])
+        model = BTD(model.a * even[0], model.b * even[1], model.c)
+    model = when(recount, lambda model: _recount(target, model, old, noise, inner.plan.image, options), model)
+    model = _sweep(target, model, old, learning, options)
+    if even:
+        model = BTD(model.a / even[0], model.b / even[1], model.c)
+    # A sleeping block gets no new evidence, and would be fitted to noise once the old has faded.
+    a, b = select(old.awake[:, None, None], (model.a, model.b), (old.a, old.b))
+    return normalize(BTD(a, b, jnp.where(old.awake, model.c, past.c)), options.nonnegative)
+
+
 def refresh(inner: Internals, options: TrackerOptions) -> Internals:
     """Update the blocks with the pending slices, and plan the next look at them."""
     old, watch, plan = inner.blocks, inner.watch, inner.plan
-    past = _fold(inner, options)
-    model = BTD(old.a, old.b, past.c)
-    recount = plan.until_recount <= watch.pending
-    noise = inner.noise.centred()
+    past, recount, learning = _fold(inner, options), plan.until_recount <= watch.pending, is_learning(inner)
+    # What is not learnt yet would pass for more rank. In an image that is what it is.
+    recount = jnp.where(learning, plan.image, recount)
+    if (new := stayed(inner.film)) is not None:
+        past = when(new.any(), lambda past: with_what_stayed(past, inner, new), past)
+        recount |= new.sum() > min(new.shape)
+    noise, typical = inner.noise.centred()
+    # Elsewhere each slice measures the overall level anew.
+    watch = watch._replace(noise=watch.noise * jnp.where(plan.image, typical, 1))
     noise = noise._replace(excess=when(recount, lambda _: _excess(inner, options), noise.excess))
-    uneven = level_weights(noise.levels.max()) < 1
-    target = past._replace(slices=when(uneven, lambda _: _weighted(past, old, noise), past.slices))
-    model = when(recount, lambda model: _recount(target, model, old, noise, plan.image, options), model)
-    model = _sweep(target, model, old, options)
-    # A sleeping block gets no new evidence, and would be fitted to noise once the old has faded.
-    a, b = select(old.awake[:, None, None], (model.a, model.b), (old.a, old.b))
-    model = BTD(a, b, jnp.where(old.awake, model.c, past.c))
-    model = normalize(model, options.nonnegative)
+    model = _improved(past, inner, noise, recount, learning, options)
     awake = jnp.where(old.awake, watch.quiet < ASLEEP, watch.quiet <= 0)
     blocks = install(model.a, model.b, awake, old.maps)
     past = _follow_trend(past._replace(c=model.c), old, blocks, watch.pending)
@@ -205,10 +245,12 @@ def refresh(inner: Internals, options: TrackerOptions) -> Internals:
     age = jnp.minimum(plan.age + watch.pending, OLDEST)
     until_review = jnp.maximum(plan.until_review - watch.pending, 0)
     suspect = plan.doubtful | ((watch.usual > _STRUCTURED) & ~blocks.awake.all())
-    review = suspect & (until_review == 0) & ~plan.image
+    review = suspect & (until_review == 0) & ~plan.image & ~learning
     next_recount = recount_period(past.memory)
     plan = plan._replace(
-        due=jnp.where(review, options.capacity, period(past.memory, plan.image, options)),
+        due=jnp.where(
+            review, options.capacity, paced(period(past.memory, plan.image, options), past, options)
+        ),
         refit=review,
         age=age,
         until_recount=jnp.where(
@@ -217,6 +259,6 @@ def refresh(inner: Internals, options: TrackerOptions) -> Internals:
         until_review=until_review,
     )
     # A merger leaves no trace in the residual, so it raises the alarm itself.
-    surprise = jnp.where(merging_blocks(inner, options).any(), 2 * ALARM, watch.surprise)
+    surprise = jnp.where(merging_blocks(inner, options).any() & ~plan.image, 2 * ALARM, watch.surprise)
     watch = watch._replace(pending=jnp.zeros_like(watch.pending), surprise=surprise)
     return inner._replace(blocks=blocks, past=past, plan=plan, watch=watch, noise=noise)

@@ -24,6 +24,8 @@ class TrackerOptions(Options):
     """`Options`, and whether the compiled program handles masks."""
 
     masked: bool = False
+    uncapped: bool = False
+    """`max_rank` is only the slices' smaller side, and grows with it."""
     schedule: Callable[[Array], Any] | None = None
     save: tuple[str, ...] = ()
     """The optional fields of `Info` that the present call asks for."""
@@ -75,6 +77,8 @@ class Past(NamedTuple):
     """How far the last update agreed with that trend, beyond chance."""
     lag: Float[Array, ""]
     """The share of a slice's energy that the maps are expected to miss by lagging behind a drift."""
+    share: Float[Array, "I J"] | None = None
+    """Once the slices have grown, how much of the past each pixel has seen."""
 
 
 class Pending(NamedTuple):
@@ -132,6 +136,17 @@ class Plan(NamedTuple):
     """A robust tracker has found an image: the slices are video."""
 
 
+class Film(NamedTuple):
+    """What a robust tracker keeps in case its slices are video."""
+
+    c: Inexact[Array, " R"]
+    """The last frame's row of C in the data's units, or zeros."""
+    covered: Float[Array, "I J"]
+    """A cumulative sum of the evidence that an object has come to stay."""
+    rounding: Float[Array, ""]
+    """The noise of rounding the frames, in the data's units."""
+
+
 class Internals(NamedTuple):
     """All that the recursion needs."""
 
@@ -144,6 +159,27 @@ class Internals(NamedTuple):
     forgetting: Float[Array, ""]
     """Zero for adaptive memory."""
     seen: Int[Array, ""]
+    film: Film | None
+
+
+class Look(NamedTuple):
+    """What one slice shows, in its own unit, and what is learnt from it."""
+
+    c: Inexact[Array, " R"]
+    kept: Bool[Array, "I J"]
+    """The observed entries that are not reported as outliers."""
+    inliers: Bool[Array, "I J"]
+    """Those of them that the maps are to learn from."""
+    scale: Float[Array, ""]
+    """The factor that brings the slice to unit noise."""
+    error: Float[Array, ""]
+    """The energy of the residual at the kept entries."""
+    energy: Float[Array, ""]
+    """That of the slice there."""
+    deviation: Float[Array, ""]
+    watch: Watch
+    noise: RunningNoise
+    film: Film | None
 
 
 class State(NamedTuple):
@@ -250,4 +286,5 @@ def blank(rows: int, cols: int, dtype: Any, options: TrackerOptions) -> Internal
         RunningNoise(1 + zeros(rows, cols).real, number, 1 + number, zeros(rows, cols), number),
         number,
         count,
+        Film(zeros(slots), zeros(rows, cols).real, number) if options.robust else None,
     )

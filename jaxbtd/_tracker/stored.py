@@ -11,10 +11,14 @@ from jaxbtd._runtime.staging import stage
 from jaxbtd._tracker.pending import pending_problem
 from jaxbtd._tracker.state import Internals, State, TrackerOptions, as_state, blank
 
-FORMAT_VERSION = 2
-# Version 1 lacks these. Their blank values say what it assumed: white noise, and no video.
-_NEW_IN_VERSION_2 = "noise.", "pending.inliers", "watch.last_weight", "plan.redealt", "plan.image"
-_STORED_OPTIONS = "max_blocks", "max_rank", "nonnegative", "robust", "masked"
+FORMAT_VERSION = 3
+# The arrays that came with each version. Their blank values say what the earlier ones assumed: white noise
+# and no video, and then that no object had stayed.
+_NEW_IN_VERSION = {
+    2: ("noise.", "pending.inliers", "watch.last_weight", "plan.redealt", "plan.image"),
+    3: ("film.",),
+}
+_STORED_OPTIONS = "max_blocks", "max_rank", "nonnegative", "robust", "masked", "uncapped"
 
 
 def _named_leaves(internals: Internals) -> dict[str, Any]:
@@ -32,20 +36,22 @@ def to_arrays(state: State) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
 
 def from_arrays(arrays: dict[str, np.ndarray], options: dict[str, Any], version: int) -> State:
     """Inverse of `to_arrays` of this format version. Raises ValueError if the parts do not make a state."""
-    for name in _STORED_OPTIONS:
-        if not isinstance(value := options.get(name), int) or (name.startswith("max") and value < 1):
-            raise ValueError(f"the option {name} is missing or invalid")
     if np.ndim(probe := arrays.get("watch.probe", np.zeros(0))) != 2 or probe.dtype.kind not in "fc":
         raise ValueError("the array watch.probe is missing or is not a matrix of floats")
     if jax.dtypes.canonicalize_dtype(probe.dtype) != probe.dtype:
         raise ValueError(f"it holds {probe.dtype}, which needs double precision: turn on jax_enable_x64")
+    if version < 3:
+        options = options | {"uncapped": options.get("max_rank") == min(probe.shape)}
+    for name in _STORED_OPTIONS:
+        if not isinstance(value := options.get(name), int) or (name.startswith("max") and value < 1):
+            raise ValueError(f"the option {name} is missing or invalid")
     stored = TrackerOptions(**{name: options[name] for name in _STORED_OPTIONS})
     template = jax.eval_shape(lambda: blank(probe.shape[0], probe.shape[1], probe.dtype, stored))
-    if version == 1:
+    if "past.share" in arrays and stored.masked:
+        template = template._replace(past=template.past._replace(share=template.noise.levels))
+    if later := tuple(name for since, names in _NEW_IN_VERSION.items() if since > version for name in names):
         fresh = _named_leaves(_blank(probe.shape[0], probe.shape[1], np.zeros((), probe.dtype), stored))
-        arrays = {
-            name: np.asarray(leaf) for name, leaf in fresh.items() if name.startswith(_NEW_IN_VERSION_2)
-        } | arrays
+        arrays = {name: np.asarray(leaf) for name, leaf in fresh.items() if name.startswith(later)} | arrays
     leaves = []
     for name, like in _named_leaves(template).items():
         if name not in arrays or (arrays[name].shape, arrays[name].dtype) != (like.shape, like.dtype):

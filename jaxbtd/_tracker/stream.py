@@ -28,6 +28,7 @@ def stream(
 
     The chunk size changes the speed, never the result, and the scan compiles once. If the source
     fails or gives a bad slice, the slices before it are yielded first and the error follows.
+    A slice with more rows or columns than the last starts a new chunk, and makes the tracker `grow`.
 
     Args:
         state: of `tracker` or of `rls`.
@@ -51,7 +52,7 @@ def stream(
         source = _slices_of(source, start, chunk_size)
     else:
         source = itertools.islice(source, start, None)
-    return _scan_chunks(state, _checked_slices(source, state, start), chunk_size, nan_is_missing, save)
+    return _scan_shapes(state, _checked_slices(source, state, start), chunk_size, nan_is_missing, save)
 
 
 def _slices_of(tensor: Any, start: int, chunk_size: int) -> Iterator[np.ndarray]:
@@ -63,6 +64,8 @@ def _checked_slices(slices: Iterable[Any], state: Any, start: int) -> Iterator[n
     expected = state.a.shape[1], state.b.shape[1]
     for index, given in enumerate(slices, start):
         y = np.asanyarray(given)
+        if isinstance(state, State) and y.ndim == 2 and min(np.subtract(y.shape, expected)) >= 0:
+            expected = y.shape
         if y.shape != expected:
             raise ValueError(
                 f"slice {index} has shape {y.shape}, but the stream's slices have shape {expected}"
@@ -77,6 +80,14 @@ def _checked_slices(slices: Iterable[Any], state: Any, start: int) -> Iterator[n
         if isinstance(state, rls_recursion.State) and np.ma.is_masked(y):
             raise ValueError(f"slice {index} has masked entries: leave it out, or use tracker")
         yield y
+
+
+def _scan_shapes(state: Any, slices: Iterator[np.ndarray], *how: Any) -> Iterator[Any]:
+    for (rows, cols), alike in itertools.groupby(slices, np.shape):
+        if isinstance(state, State):
+            state = entry.grow(state, rows - state.a.shape[1], cols - state.b.shape[1])
+        for state, trace in _scan_chunks(state, alike, *how):  # noqa: B020
+            yield state, trace
 
 
 def _scan_chunks(

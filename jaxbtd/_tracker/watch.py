@@ -7,9 +7,9 @@ from jaxbtd._core.contractions import phase, power
 from jaxbtd._noise.running import RUNNING_RATE
 from jaxbtd._tracker.state import Blocks, Plan, TrackerOptions, Watch
 
-# A block is silent in a slice when its squared coefficient is under AUDIBLE noise variances. It
+# A block is silent in a slice when its squared coefficient is under _AUDIBLE noise variances. It
 # falls asleep after about 20 such slices, and one loud slice wakes it.
-AUDIBLE, ASLEEP = 4.0, 15.0
+_AUDIBLE, ASLEEP = 4.0, 15.0
 # A residual is surprising beyond this multiple of its usual energy along the probe. One slice adds
 # less than an alarm needs, so a lone spike raises none.
 _SURPRISING, _MOST_SURPRISE, ALARM = 8.0, 14.0, 20.0
@@ -40,6 +40,11 @@ def tested(watch: Watch, last: Inexact[Array, "I J"], along: Array, loudness: Ar
         usual=jnp.maximum(usual, 1),
         surprise=jnp.maximum(surprise, 0),
     )
+
+
+def quieter(quiet: Array, heard: Array) -> Array:
+    """The evidence that blocks are silent, after a slice with these squared coefficients over their noise."""
+    return jnp.clip(quiet + 1 - heard / _AUDIBLE, 0, ASLEEP)
 
 
 def react(watch: Watch, plan: Plan, blocks: Blocks, options: TrackerOptions) -> tuple[Watch, Plan, Array]:

@@ -1,5 +1,6 @@
 """Stored tracker states."""
 
+import json
 from pathlib import Path
 
 import jax
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbtd
 from jaxbtd.io import load_checkpoint, save_checkpoint
+from tests.data.write_version_2 import SAVED_AT, film
 
 DATA = Path(__file__).parents[1] / "data"
 VERSION_1 = DATA / "checkpoint-v1.npz"
@@ -54,7 +56,7 @@ def test_a_flipped_bit_is_refused_or_harmless(tmp_path_factory, position, bit):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda arrays: arrays.update(format_version=3), "version 3, from a newer jaxbtd"),
+        (lambda arrays: arrays.update(format_version=4), "version 4, from a newer jaxbtd"),
         (lambda arrays: arrays.pop("options"), "no array 'options'"),
         (lambda arrays: arrays.pop("state.seen"), "seen"),
         (lambda arrays: arrays.update({"state.watch.probe": np.zeros((10, 8))}), "jax_enable_x64"),
@@ -73,9 +75,23 @@ def test_only_a_trackers_state_is_saved(tmp_path):
         save_checkpoint(tmp_path / "state.npz", (1, 2))
 
 
-def test_version_1_opens_whole_and_is_saved_as_version_2(tmp_path):
-    save_checkpoint(tmp_path / "state.npz", load_checkpoint(VERSION_1))
-    old, new = dict(np.load(VERSION_1)), np.load(tmp_path / "state.npz")
-    assert (old.pop("format_version"), new["format_version"]) == (1, 2)
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_old_version_opens_whole_and_is_saved_as_version_3(tmp_path, version):
+    path = DATA / f"checkpoint-v{version}.npz"
+    save_checkpoint(tmp_path / "state.npz", load_checkpoint(path))
+    old, new = dict(np.load(path)), np.load(tmp_path / "state.npz")
+    assert (old.pop("format_version"), new["format_version"]) == (version, 3)
+    assert json.loads(old.pop("options").item()).items() <= json.loads(new["options"].item()).items()
     for name, array in old.items():
         assert_array_equal(new[name], array, strict=True)
+    assert_same_state(load_checkpoint(tmp_path / "state.npz"), load_checkpoint(path))
+
+
+def test_a_film_of_version_2_goes_on_finding_what_moves():
+    frames, square = (x[:, :, SAVED_AT:] for x in film())
+    state, trace = jaxbtd.tracker.scan(
+        load_checkpoint(DATA / "checkpoint-v2.npz"), frames, save=("outliers",)
+    )
+    assert state.seen == 150 and not trace.changed.any()
+    assert np.mean(np.moveaxis(trace.outliers != 0, 0, 2) != square) < 2e-3
+    assert jaxbtd.tracker.grow(state, rows=2).a.shape == (2, 18, 18)

@@ -201,3 +201,17 @@ def test_bad_input_is_refused_with_its_cause():
     for message, call in refusals.items():
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+@pytest.mark.parametrize("options", [{}, {"robust": True, "nonnegative": True}])
+def test_a_block_that_seldom_shows_is_in_the_very_slice_that_wakes_it(options):
+    rng, maps, spikes = np.random.default_rng(0), np.zeros((2, 20, 16)), np.arange(LENGTH) % 90 == 10
+    maps[0, 5:9, 3:7], maps[1] = 1, np.outer(rng.uniform(1, 2, 20), rng.uniform(1, 2, 16))
+    c = np.stack([60 * np.convolve(spikes, 0.8 ** np.arange(40))[:LENGTH], np.full(LENGTH, 10)])
+    y = (np.tensordot(maps, c, (0, 0)) + rng.standard_normal(SHAPE)).astype(np.float32)
+    mask = np.ones(SHAPE, bool) if options else None
+    state, trace = follow(y, mask, **options)
+    for k in np.flatnonzero(spikes)[1:] - FIRST:
+        assert found(trace.ranks[k - 1]) == (1,) and found(trace.ranks[k]) == (1, 1) and trace.changed[k]
+        estimate = np.tensordot(trace.c[k], state.last_maps, 1)
+        assert distance(np.tensordot(c[:, k + FIRST], maps, 1), estimate) < 0.03

@@ -90,3 +90,35 @@ def test_a_stream_saves_what_a_scan_does():
         )
     with pytest.raises(ValueError, match="but not 'residual'"):
         tracker.scan(first, y, save=("residual",))
+
+
+def test_a_film_that_is_busy_from_its_first_frame():
+    rng, columns = np.random.default_rng(2), np.arange(SIDE)[:, None]
+    crowd = np.broadcast_to((columns - 1.6 * TIMES) % 32 < 18, (SIDE, SIDE, LENGTH)).copy()
+    crowd[:12] = False
+    y = np.where(crowd, rng.uniform(10, 50, crowd.shape), background()[..., None])
+    _, trace, flagged = follow((y + rng.standard_normal(y.shape)).astype(np.float32))
+    assert crowd[12:].mean(2).min() > 0.5 and wrong(flagged, crowd) < 0.01 and not trace.changed.any()
+    assert np.std(trace.estimate[-1] - background()) < 0.5
+
+
+def test_a_faint_object_stands_out_by_its_neighbours_and_a_spike_alone():
+    y, square = film(contrast=6)
+    y[60, 3, 100::50] += 30
+    flagged = follow(y)[2]
+    assert flagged[square[:, :, FIRST:]].mean() > 0.55 and flagged[~square[:, :, FIRST:]].mean() < 1e-3
+    assert flagged[60, 3, 100 - FIRST :: 50].all()
+
+
+@pytest.mark.parametrize(
+    ("rows", "value", "start"), [(14, 255, 0), (28, 0, 0), (28, 16, 0), (2, 255, 0), (14, 255, 150)]
+)
+def test_pixels_that_ignore_a_flickering_light_cost_no_precision(rows, value, start):
+    light = 1 + 0.1 * np.random.default_rng(3).standard_normal(LENGTH) * (start <= TIMES)
+    y, square = film(contrast=-60)
+    y = np.clip((y * light).round(), 0, 255).astype(np.float32)
+    y[:rows], square[:rows] = value, False
+    first = tracker.init(y[:, :, :FIRST], max_blocks=4, max_rank=None, robust=True)
+    outliers = tracker.scan(first, y[:, :, FIRST:], save=SAVE)[1].outliers
+    flagged, square = np.moveaxis(outliers != 0, 0, 2)[..., start + 50 :], square[..., FIRST + start + 50 :]
+    assert square[flagged].mean() > 0.95 and flagged[square].mean() > 0.95

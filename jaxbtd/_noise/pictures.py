@@ -1,0 +1,78 @@
+"""What stands out of a film's frames: objects cover neighbouring pixels, and some for most of the time."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxbtd._core.contractions import divide
+from jaxbtd._noise.outliers import typical_size
+from jaxbtd._noise.spectrum import SIGMAS
+
+# In noise levels: from where a pixel stands out alone, or as part of a patch, and the most it adds to one.
+_ALONE, _IN_A_PATCH, _MOST = 10.0, 2.0, 6.0
+_PATCH = 5
+# The deviation of Gaussian noise over the narrowest interval that holds a third of a few dozen values.
+_NOISE_PER_WIDTH = 1.6
+
+
+def _patch_sums(x: Float[Array, "I J"]) -> Float[Array, "I J"]:
+    for axis, size in enumerate(x.shape):
+        margins = [(_PATCH // 2 * (axis == each),) * 2 for each in range(2)]
+        # XLA would compute each entry anew for each of its neighbours.
+        padded = lax.optimization_barrier(jnp.pad(x, margins))
+        x = sum(
+            (lax.slice_in_dim(padded, k, k + size, axis=axis) for k in range(1, _PATCH)),
+            start=lax.slice_in_dim(padded, 0, size, axis=axis),
+        )
+    return x
+
+
+def standing_out(squares: Float[Array, "I J"], observed: Float[Array, "I J"] | None) -> tuple[Array, Array]:
+    """The pixels of objects, and all outliers, from the squared residuals in units of their noise."""
+    if observed is None:
+        rows, cols = (jnp.minimum(jnp.arange(n), _PATCH // 2) for n in squares.shape)
+        counts = jnp.outer(1 + rows + rows[::-1], 1 + cols + cols[::-1]).astype(squares.dtype)
+    else:
+        squares, counts = squares * observed, _patch_sums(observed)
+    crowded = _patch_sums(jnp.minimum(squares, _MOST**2)) > SIGMAS**2 * counts
+    objects = crowded & (squares > _IN_A_PATCH**2)
+    return objects, objects | (squares > _ALONE**2)
+
+
+def commonest(
+    x: Inexact[Array, "I J K"], observed: Bool[Array, "I J K"]
+) -> tuple[Array, Float[Array, "I J"]]:
+    """Each pixel's usual value and its noise, whatever two thirds of its values hold.
+
+    They come from the narrowest interval that holds a third of them.
+    """
+    if jnp.iscomplexobj(x):
+        (real, by_real), (imaginary, by_imaginary) = (commonest(part, observed) for part in (x.real, x.imag))
+        return lax.complex(real, imaginary), jnp.hypot(by_real, by_imaginary)
+    count, index = observed.sum(2, keepdims=True), jnp.arange(x.shape[2])
+    lows = jnp.sort(jnp.where(observed, x, jnp.inf), 2, stable=False)
+    ends = index + jnp.minimum(-(-count // 3), count - 1)
+    widths = jnp.where(ends < count, jnp.take_along_axis(lows, ends, 2, mode="clip") - lows, jnp.inf)
+    low, width = jnp.take_along_axis(lows, widths.argmin(2, keepdims=True), 2)[..., 0], widths.min(2)
+    seen = observed.any(2)
+    return jnp.where(seen, low + width / 2, 0), jnp.where(seen, _NOISE_PER_WIDTH * width, 0)
+
+
+def inlier_noise(squares: Float[Array, "I J"], weights: Float[Array, "I J"]) -> Float[Array, ""]:
+    """The noise of the residuals that lie within three times it, sought from 1 in a few steps.
+
+    Outliers far from these do not move it, however many they are.
+    """
+
+    def improve(_: Array, variance: Array) -> Array:
+        near = weights * (squares <= 9 * variance)
+        return jnp.where(near.any(), divide((near * squares).sum(), near.sum()), 9 * variance)
+
+    return jnp.sqrt(lax.fori_loop(0, 4, improve, jnp.ones((), squares.dtype)))
+
+
+def rounding_noise(y: Inexact[Array, "I J K"]) -> Float[Array, ""]:
+    """The noise that rounding to their least step leaves in frames. A step too large to be one is cut."""
+    steps = jnp.abs(jnp.diff(y, axis=2))
+    least = jnp.where(steps > 0, steps, jnp.inf).min(initial=jnp.inf)
+    return jnp.minimum(least, typical_size(y) / 32) / 12**0.5

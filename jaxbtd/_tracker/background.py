@@ -1,0 +1,88 @@
+"""A film's background from a few frames, however busy they are."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxbtd._core.contractions import divide, mix_maps, multiply_factors, power
+from jaxbtd._core.model import BTD, reconstruct
+from jaxbtd._core.options import Options
+from jaxbtd._noise.outliers import typical_size
+from jaxbtd._noise.pictures import commonest, standing_out
+from jaxbtd._noise.running import LOWEST_LEVEL
+from jaxbtd._runtime.staging import stage
+from jaxbtd._runtime.tracing import fixed_point
+from jaxbtd._solver.problem import Problem
+from jaxbtd._solver.solution import Solution
+from jaxbtd._solver.starts.images import dominant_blocks
+from jaxbtd._solver.starts.slice_space import slice_space
+from jaxbtd._tracker.film import MOST_FOR_A_MAP, STAYED, light, squared
+
+_ROUNDS = 3
+
+
+def background(
+    problem: Problem, rough: Solution, rounding: Array, caps: Options, seed: Array
+) -> tuple[Problem, Solution]:
+    """The frames without what moves in them, and their blocks. `rough` need only give the frames' light.
+
+    It alternates between each pixel's commonest value, each frame's light, and the blocks of what agrees.
+    """
+
+    def improve(carry: tuple[Solution, Array], _: Array) -> tuple[tuple[Solution, Array], Any]:
+        filled, inliers = _emptied(problem, carry[0].model, rounding)
+        return (dominant_blocks(slice_space(filled, caps.max_blocks, seed), caps), inliers), np.False_
+
+    none: Any = np.zeros(problem.y.shape, bool)
+    return _judged(problem, *fixed_point(improve, (rough, none), _ROUNDS)[0], rounding)
+
+
+def _at_least_usual(noise: Array, problem: Problem, rounding: Array) -> Array:
+    """A few values can agree by chance, so no pixel is taken to be quieter than the usual one."""
+    assert problem.least_scale is not None
+    least = jnp.maximum(rounding, typical_size(problem.least_scale) / 16)
+    return jnp.maximum(noise, jnp.maximum(typical_size(noise * (noise > least)), least))
+
+
+@stage("finding the background", hot=True)
+def _emptied(problem: Problem, model: BTD, rounding: Array) -> tuple[Array, Bool[Array, "I J K"]]:
+    """The frames with the background in place of what moves, and the entries that show the background."""
+    y, maps = problem.y, multiply_factors(model.a, model.b)
+    observed = (jnp.asarray(problem.observed) > 0) & y.any((0, 1))
+    shift, noise = commonest(y - mix_maps(maps, model.c), observed)
+    noise = _at_least_usual(noise, problem, rounding)
+    usual = divide(model.c.sum(0), y.any((0, 1)).sum(dtype=noise.dtype))
+    maps += divide(usual.conj(), power(usual).sum())[:, None, None] * shift
+    c = jax.vmap(lambda y, seen, c: light(y, seen, maps, noise, c)[0], (2, 2, 0))(y, observed, model.c)
+    estimate = mix_maps(maps, c)
+    squares = squared(y - estimate, noise[..., None])
+    outliers = jax.vmap(standing_out, 2, 2)(squares, observed.astype(noise.dtype))[1]
+    inliers = observed & ~outliers & (squares < MOST_FOR_A_MAP)
+    return jnp.where(inliers, y, estimate * y.any((0, 1))), inliers
+
+
+@stage()
+def _judged(
+    problem: Problem, solution: Solution, inliers: Array, rounding: Array
+) -> tuple[Problem, Solution]:
+    """The problem of the inliers. What the blocks miss of those, as under a cap on the rank, is noise."""
+    assert problem.least_scale is not None
+    seen = inliers.astype(rounding.dtype)
+    noise = jnp.sqrt(divide((seen * power(problem.y - reconstruct(solution.model))).sum(2), seen.sum(2)))
+    noise = _at_least_usual(noise, problem, rounding)
+    typical = typical_size(noise)
+    solution = solution._replace(
+        slice_weights=divide(problem.y.any((0, 1)).astype(typical.dtype), typical),
+        pixel_weights=jnp.ones_like(noise),
+        pixel_noise=jnp.maximum(noise / typical, LOWEST_LEVEL),
+    )
+    tolerant = jnp.full_like(problem.least_scale, jnp.inf)
+    return problem._replace(y=problem.y * seen, observed=seen, least_scale=tolerant), solution
+
+
+def head_start(inliers: Float[Array, "I J K"]) -> Float[Array, "I J"]:
+    """The first `Film.covered`. A background that few frames showed gives way to as few again."""
+    return jnp.maximum(STAYED - 2 * inliers.sum(2), 0)

@@ -1,0 +1,136 @@
+"""One frame of a film on its background: the light, what moves, and what has come to stay."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxbtd._core.contractions import divide, mix_maps, power
+from jaxbtd._core.solves import nonnegative
+from jaxbtd._core.updates import solve_ridge
+from jaxbtd._noise.outliers import lattice
+from jaxbtd._noise.pictures import inlier_noise, standing_out
+from jaxbtd._noise.running import LEVEL_RATE, LOWEST_LEVEL
+from jaxbtd._noise.spectrum import LEEWAY
+from jaxbtd._runtime.tracing import fixed_point, select
+from jaxbtd._solver.problem import Problem
+from jaxbtd._tracker.state import Film, Internals, Look, Past, TrackerOptions, shown
+from jaxbtd._tracker.watch import ALARM, quieter
+
+STAYED = 75.0
+"""A pixel that objects have covered for so many frames shows a new background."""
+# One frame without an object undoes so many with one.
+_UNCOVERED = 3.0
+# A pixel's level rises by these shares a frame while an object covers it, and once that has stayed.
+_CREEP, _RUSH = 0.003, 0.03
+# Squared residuals in units of their noise: the most that a level learns from, and that a map does.
+_MOST_FOR_A_LEVEL, MOST_FOR_A_MAP = 6.0, 20.0
+_LIGHT_ROUNDS = 12
+# A frame whose residual differs from the last by this share of its energy repeats it.
+_REPEAT = 1e-3
+
+
+def squared(residual: Array, noise: Array) -> Array:
+    """The squared residual in units of its noise, kept finite."""
+    return jnp.minimum(jnp.abs(residual) / noise, 1e9) ** 2
+
+
+def light(
+    y: Inexact[Array, "I J"], observed: Array, maps: Array, noise: Float[Array, "I J"], start: Array
+) -> tuple[Inexact[Array, " R"], Inexact[Array, "R R"]]:
+    """A frame's row of C and the inverse of its covariance, from the guess `start`, or from zeros for none.
+
+    Cauchy's weights find the nearest row that many pixels agree on, even if they are not the most.
+    """
+    y, observed, noise = (lattice(x).ravel() for x in (y, observed, noise))
+    maps = jax.vmap(lattice)(maps).reshape(len(maps), -1)
+    unit = noise.min()
+    y, maps = y / noise, maps * (unit / noise)
+
+    def improve(carry: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
+        residual = y - carry[0] @ maps
+        weighted = maps.conj() * observed / (1 + carry[0].any() * squared(residual, 2))
+        gram, correlations = weighted @ maps.T, weighted @ residual
+        step = solve_ridge(gram, correlations[None], jnp.zeros_like(unit))[0]
+        return (carry[0] + step, gram), power(step @ maps).mean() < 1e-3
+
+    first = start / unit, jnp.zeros((len(maps), len(maps)), y.dtype)
+    c, gram = fixed_point(improve, first, _LIGHT_ROUNDS)[0]
+    return c * unit, gram / unit**2
+
+
+def look_at_frame(inner: Internals, problem: Problem, unit: Array, options: TrackerOptions) -> Look:
+    """The `Look` at the one slice of `problem`, which is in this unit."""
+    blocks, watch, levels, film = inner.blocks, inner.watch, inner.noise.levels, inner.film
+    assert film is not None and problem.observed is not None and problem.least_scale is not None
+    y, observed, live = problem.y[..., 0], problem.observed[..., 0], blocks.ranks > 0
+    least = jnp.maximum(divide(film.rounding, unit), problem.least_scale.reshape(()) / 16)
+    running = jnp.maximum(divide(watch.noise, unit), least)
+    noise, maps = jnp.maximum(running * levels, least), blocks.maps * live[:, None, None]
+
+    # Pixels that never change, as in a saturated sky, are no better witnesses than the others.
+    all_c, gram = light(y, observed, maps, jnp.maximum(noise, running), divide(film.c, unit) * live)
+    residual = y - (all_c[:, None, None] * blocks.maps).sum(0)
+    squares = squared(residual, noise)
+    witnesses = lattice(observed) * jnp.where(lattice(levels) > 1.1 * LOWEST_LEVEL, 1, 1e-3).astype(
+        unit.dtype
+    )
+    overall = jnp.maximum(inlier_noise(lattice(squares), witnesses), 1)
+    objects, outliers = standing_out(squares / overall**2, observed if options.masked else None)
+    kept = (observed > 0) & ~outliers
+
+    # In video the levels and the drift take care of all but a change of the whole scene.
+    upset = overall > LEEWAY
+    heard = power(all_c) * jnp.diagonal(gram).real / overall**2
+    surprise = jnp.where(upset, 2 * ALARM, 0 * watch.surprise)
+    watch = watch._replace(pending=watch.pending + 1, surprise=surprise, quiet=quieter(watch.quiet, heard))
+    c = all_c * shown(blocks, watch)
+    if options.nonnegative:
+        on = shown(blocks, watch)
+        c = nonnegative(gram * jnp.outer(on, on), (gram @ all_c * on)[None], c[None], passes=20)[0]
+
+    covered = jnp.clip(
+        film.covered + observed * jnp.where(objects, 1, -_UNCOVERED).astype(unit.dtype),
+        0,
+        STAYED + 3 * _UNCOVERED,
+    )
+    usual = LEVEL_RATE / 2 * (jnp.minimum(squared(residual, running * levels), _MOST_FOR_A_LEVEL) - 1)
+    rise = jnp.where(objects, _CREEP + _RUSH * (covered > STAYED).astype(unit.dtype), usual)
+    last = jnp.minimum(squares, MOST_FOR_A_MAP)
+    terms = power(last - inner.noise.last), power(last), kept * power(residual), kept * power(y), kept
+    news, size, error, energy, entries = (term.sum(dtype=unit.dtype) for term in terms)
+    fresh = (news > _REPEAT * size) | upset | (size == 0)
+    learning = fresh & ~upset & ~inner.plan.alarmed
+    levels = jnp.maximum(levels * (1 + learning * observed * rise), LOWEST_LEVEL)
+    film = film._replace(c=all_c * unit * ~upset, covered=jnp.where(learning, covered, film.covered))
+    return Look(
+        c=c,
+        kept=kept,
+        inliers=kept & (squares < MOST_FOR_A_MAP * overall**2),
+        scale=divide(1.0, running),
+        error=error,
+        energy=energy,
+        deviation=jnp.sqrt(divide(error, entries)),
+        watch=select(fresh, watch._replace(noise=running * unit), inner.watch),
+        noise=inner.noise._replace(levels=levels, last=last.astype(y.dtype)),
+        film=film,
+    )
+
+
+def stayed(film: Film | None) -> Bool[Array, "I J"] | None:
+    """Where the pending frames show a new background, if this can be a film."""
+    return None if film is None else film.covered > STAYED
+
+
+def with_what_stayed(past: Past, inner: Internals, new: Bool[Array, "I J"]) -> Past:
+    """The past as if the `new` pixels had always been as the pending frames' outliers show them."""
+    pending, maps = inner.pending, inner.blocks.maps
+    assert pending.observed is not None and pending.inliers is not None
+    fresh = jnp.arange(len(pending.c)) < inner.watch.pending
+    rejected = pending.observed & ~pending.inliers & fresh[:, None, None]
+    residual = pending.slices - jnp.tensordot(pending.c, maps, 1)
+    shift = divide((rejected * residual).sum(0), rejected.sum(0, dtype=past.memory.dtype))
+    usual = (pending.c * fresh[:, None]).sum(0) / jnp.maximum(inner.watch.pending, 1).astype(
+        past.memory.dtype
+    )
+    moved = maps + divide(usual.conj(), power(usual).sum())[:, None, None] * shift
+    return past._replace(slices=jnp.where(new[..., None], mix_maps(moved, past.c), past.slices))
