@@ -83,10 +83,11 @@ def _nonnegative_factors(slots: Slots, a: Array, b: Array) -> tuple[Array, Array
     same = (slots.ranks == b.any(1).sum(1))[:, None, None]
     start = jnp.where(same, slots.a, (sign * a).clip(0)), jnp.where(same, slots.b, (sign * b).clip(0))
 
-    def improve(a: Array, b: Array, mean: Array) -> tuple[Array, Array]:
+    def improve(factors: tuple[Array, Array], mean: Array) -> tuple[Array, Array]:
+        a, b = factors
         a, b = update_factors(a[None], b[None], mean[None], jnp.ones((1, 1), a.dtype), solves.nonnegative)
         return a[0], b[0]
 
-    a, b = lax.fori_loop(0, 3, lambda _, factors: jax.vmap(improve)(*factors, slots.mean), start)
+    a, b = lax.fori_loop(0, 3, lambda _, factors: jax.vmap(improve)(factors, slots.mean), start)
     size = jnp.sqrt(column_energy(b))[:, None]
     return a * size, divide(b, size) * a.any(1, keepdims=True)

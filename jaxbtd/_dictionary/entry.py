@@ -8,7 +8,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbtd._core.checks import as_count, as_data, as_mask, as_slices, is_traced, refuse_unusable, unmask
+from jaxbtd._core.checks import (
+    as_count,
+    as_data,
+    as_mask,
+    as_slices,
+    check_finite,
+    is_traced,
+    refuse_unusable,
+    unmask,
+)
 from jaxbtd._core.options import checked_options
 from jaxbtd._dictionary.periods import scan_periods
 from jaxbtd._dictionary.recursion import codes_of, take
@@ -43,9 +52,8 @@ def init(
     checked = checked_options(y.shape, y.dtype, atoms, max_rank, nonnegative=nonnegative)
     max_used = min(as_count(max_used, "max_used"), atoms)
     options = DictionaryOptions(atoms, min(checked.max_rank, *y.shape[:2]), max_used, checked.nonnegative)
-    if not is_traced(y, observed):
-        with jax.ensure_compile_time_eval():
-            refuse_unusable(y_first, y, observed, "y_first")
+    if is_direct():
+        refuse_unusable(y_first, y, observed, "y_first")
     inner = blank(y.shape[0], y.shape[1], scalar(0, y.dtype), options)
     return _follow(inner, options, y, observed, y.shape[2])[0]
 
@@ -90,14 +98,16 @@ def encode(state: State, y: ArrayLike, mask: ArrayLike | None = None) -> Array:
     """
     y, mask = unmask(y, mask)
     data, observed = _checked(state, y, mask, "y")
-    if not is_traced(data, observed):
-        with jax.ensure_compile_time_eval():
-            refuse_unusable(y, as_slices(state, data, "y"), observed)
 
     def visit(carry: None, y: Any, seen: Any, _: Any) -> tuple[None, Array]:
         return carry, codes_of(state.internals, y, seen, state.options)
 
-    return scan_periods(visit, None, data, observed, state.a.dtype, state.options.period, 0, data.shape[2])[1]
+    _, c = scan_periods(visit, None, data, observed, state.a.dtype, state.options.period, 0, data.shape[2])
+    # Only codes like these can come from unusable data, and looking through the data takes longer.
+    if is_direct() and not (np.isfinite(rows := np.asarray(c)).all() and rows.any()):
+        refuse_unusable(y, as_slices(state, data, "y"), observed)
+        check_finite(rows, "the code of y", "a slice's norm overflows, so rescale y")
+    return c
 
 
 def _checked(state: State, y: Any, mask: Any, name: str, ndim: int = 3) -> tuple[Any, Array | None]:

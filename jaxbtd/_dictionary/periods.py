@@ -41,7 +41,7 @@ def scan_periods(
         return xp.where(xp.arange(length) < count, rows.T, np.zeros((), rows.dtype)).T
 
     if not is_direct():
-        carry, rows = lax.scan(advance, carry, np.arange(0, length + period - 1, period, np.int32))
+        carry, rows = lax.scan(advance, carry, np.arange(0, length + period - 1, period, dtype=np.int32))
         return carry, jax.tree.map(first_rows, rows)
     parts = []
     with one_blas_thread():

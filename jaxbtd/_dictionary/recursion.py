@@ -98,7 +98,7 @@ def take(
 
     taken = new.sum(dtype=jnp.int32)
     waiting = inner.waiting + taken
-    inner = inner._replace(pending=pending, waiting=waiting % options.period, count=inner.count + taken)
+    inner = inner._replace(pending=pending, waiting=waiting % options.period, seen=inner.seen + taken)
     due = (waiting == options.period) & pending.size.any()
     return when(due, lambda inner: _learn(inner, coder, codes, options), inner), info
 

@@ -88,7 +88,7 @@ class Internals(NamedTuple):
     pending: Slices
     waiting: Int[Array, ""]
     """How many rows of `pending` have come."""
-    count: Int[Array, ""]
+    seen: Int[Array, ""]
 
 
 class State(NamedTuple):
@@ -101,13 +101,13 @@ class State(NamedTuple):
     """Each atom's rank, and 0 for an empty slot."""
     usage: Float[Array, " R"]
     """The share of recent slices that use each atom. Its sum is how many atoms a slice needs."""
-    count: Int[Array, ""]
+    seen: Int[Array, ""]
     """Slices taken in, with the skipped ones."""
     internals: Internals
     options: DictionaryOptions
 
     def __repr__(self) -> str:
-        return listing(self, "a b", "ranks usage count")
+        return listing(self, "a b", "ranks usage seen")
 
 
 class Info(NamedTuple):
@@ -140,7 +140,7 @@ def blank(rows: int, cols: int, like: Array, options: DictionaryOptions) -> Inte
         turn=none,
         pending=Slices(y, y != 0, jnp.zeros(options.period, real)),
         waiting=none,
-        count=none,
+        seen=none,
     )
 
 
@@ -157,4 +157,4 @@ def _shown(inner: Internals, options: DictionaryOptions) -> tuple[Array, Array, 
 
 def as_state(inner: Internals, options: DictionaryOptions) -> State:
     """With the fields that a user reads."""
-    return State(*_shown(inner, options), inner.count, inner, options)
+    return State(*_shown(inner, options), inner.seen, inner, options)
