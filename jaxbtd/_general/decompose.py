@@ -1,5 +1,6 @@
 """`general.decompose`: its checks, and its result."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -81,7 +82,7 @@ def _checked_caps(max_rank: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def _checked_ranks(ranks: Any, shape: tuple[int, ...]) -> Ranks:
     rows = list(ranks) if np.iterable(ranks) else []
-    if not rows or not all(np.iterable(row) and len(row) == len(shape) for row in rows):
+    if not rows or not all(np.shape(row) == (len(shape),) for row in rows):
         example = [(2, 2) + (1,) * (len(shape) - 2), (2,) * len(shape)]
         raise ValueError(f"ranks must give each term's {len(shape)} ranks, as in {example}, not {ranks!r}")
     # Rows of zeros, as an earlier fit's ranks end in, are absent terms.
@@ -106,7 +107,7 @@ def _pose(y: np.ndarray, observed: Any, blocks: int, caps: tuple[int, ...]) -> t
     if unit := float(np.abs(y).max()):
         level = (energy(y := y / unit) / entries) ** 0.5
         y, unit = y / level, unit * level
-    return Problem(*jax.device_put((y, mask)), y.shape, entries, blocks, attainable(caps)), unit
+    return Problem(jax.device_put(y), jax.device_put(mask), y.shape, entries, blocks, attainable(caps)), unit
 
 
 def _doubt(problem: Problem, found: Found, given: bool, capped: bool) -> str:
@@ -117,7 +118,8 @@ def _doubt(problem: Problem, found: Found, given: bool, capped: bool) -> str:
             return f"the residual still has structure, so {advice}, or take the fit as an approximation."
         return "the residual is not white noise, so take the fit as an approximation and its ranks as rough."
     if found.rival is not None:
-        other = f"terms of ranks {found.rival} explain" if found.rival else "noise alone explains"
+        kinds = (f"{count} of ranks {ranks}" for ranks, count in Counter(found.rival).items())
+        other = f"other terms, {' and '.join(kinds)}, explain" if found.rival else "noise alone explains"
         advice = "leave out ranks to have them found" if given else "pass ranks if you know them"
         return f"{other} the data about as well or better, so {advice}."
     if not found.determined:
@@ -162,4 +164,4 @@ def _assemble(
     figures = noise, (fitted.error / problem.entries) ** 0.5, energies / (energies.sum() or 1)
     flags = fitted.converged, *reached, not reason
     fields = model, ranks, *(np.asarray(x, real.dtype) for x in figures), *map(np.bool_, flags)
-    return GeneralFit(*jax.device_put(fields), Sentence(reason))
+    return GeneralFit._make([*jax.device_put(fields), Sentence(reason)])

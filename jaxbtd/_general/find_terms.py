@@ -40,23 +40,30 @@ def find_terms(problem: Problem, given: Ranks | None) -> Found:
     parts = [compressed.lift(part) for part in best.parts]
     on_data = Search(_narrowed(problem, parts), rng)
     best = on_data.fit(parts, FINAL_STEPS)
+    if not given and finished and problem.mask is not None and compressed.problem.mask is None:
+        # The core took the holes to be spread evenly, so the data has the last word.
+        best = on_data.descend(best)
+        rivals, finished = on_data.rivals(best), on_data.is_end(best)
     if not given and finished:
-        if problem.mask is not None and compressed.problem.mask is None:
-            # The core took the holes to be spread evenly, so the data has the last word.
-            best = on_data.descend(best)
-            rivals, finished = on_data.rivals(best), on_data.is_end(best)
-        # Beside strong terms the criterion charges as much for a faint column as for one of theirs.
-        # So what is added from here on is judged as a model of the residual.
-        on_data = Search(problem._replace(granted=best), rng)
-        best, widths = best._replace(length=0.0), None
-        while widths != (widths := _narrowed(problem, best.parts).widths):
-            on_data.problem = on_data.problem._replace(widths=widths)
-            on_data.start_over(best)
-            best = on_data.descend(best, [moves.faint])
-        rivals, finished = on_data.rivals(best) + rivals, finished and on_data.is_end(best)
+        on_data, best = _with_faint_parts(problem, best, rng)
+        rivals, finished = on_data.rivals(best) + rivals, on_data.is_end(best)
         best = best if best.converged else on_data.fit(best.parts, FINAL_STEPS)
     rival = next((ranks for ranks in rivals if ranks != ranks_of(best.parts)), None)
     return Found(best, rival, is_determined(on_data.problem, best, rng), finished and best.converged)
+
+
+def _with_faint_parts(problem: Problem, best: Fitted, rng: np.random.Generator) -> tuple[Search, Fitted]:
+    """Add columns and terms that are judged as a model of the residual.
+
+    In a model of the data, the criterion charges as much for a faint column as for a strong one.
+    """
+    search = Search(problem._replace(granted=best), rng)
+    best, widths = best._replace(length=0.0), None
+    while widths != (widths := _narrowed(problem, best.parts).widths):
+        search.problem = search.problem._replace(widths=widths)
+        search.start_over(best)
+        best = search.descend(best, [moves.faint])
+    return search, best
 
 
 def _narrowed(problem: Problem, parts: list[Term]) -> Problem:

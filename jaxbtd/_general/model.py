@@ -84,7 +84,7 @@ def parameter_count(ranks: Sequence[Any], shape: Sequence[int]) -> Any:
     return math.prod(ranks) + sum(rank * (size - rank) for rank, size in zip(ranks, shape, strict=True))
 
 
-def attainable(ranks: Sequence[int]) -> tuple[int, ...]:
+def attainable(ranks: Any) -> tuple[int, ...]:
     """The ranks cut to what a tensor can have: none exceeds the product of the others."""
     return tuple(int(min(rank, math.prod(map(int, ranks)) // rank)) for rank in ranks)
 

@@ -21,7 +21,9 @@ from jaxbtd._general.problem import Fitted, Problem
 from jaxbtd._runtime.staging import stage
 from jaxbtd._runtime.tracing import fixed_point, scalar
 
-_FIRST_DAMPING = 1e-2
+MOST_WORK = 10**9
+"""Entries that a refinement, or a descent, may pass over. Real measurements offer small gains without end."""
+_FIRST_DAMPING, _ASSURED_STEPS = 1e-2, 10
 _INNER_STEPS, _INNER_TOLERANCE, _PROBE_STEPS = 25, 1e-3, 150
 # In noise variances. The fit of a single parameter to noise gains about one.
 _NEGLIGIBLE_GAIN = 0.02
@@ -109,7 +111,7 @@ def _solve(
         direction = left / (1 + ridge) + divide(after, before) * direction
         return (x, left, direction, after), after <= tolerance * size
 
-    start = jnp.zeros_like(rhs), rhs, rhs / (1 + ridge), (power(rhs) / (1 + ridge)).sum()
+    start: tuple[Array, ...] = jnp.zeros_like(rhs), rhs, rhs / (1 + ridge), (power(rhs) / (1 + ridge)).sum()
     (x, *_), steps, _ = fixed_point(iterate, start, most_steps)
     return x, jnp.vdot(x, rhs + ridge * x).real, steps
 
@@ -133,7 +135,7 @@ def _advance(model: GeneralBTD, ranks: Array, x: Array) -> GeneralBTD:
     return _stack_over(ranks, upright, model)
 
 
-def _on_device(problem: Problem, parts: Sequence[Term]) -> tuple[GeneralBTD, np.ndarray]:
+def _on_device(problem: Problem, parts: Sequence[Term]) -> tuple[GeneralBTD, Any]:
     return padded(parts, problem.blocks, problem.y.shape, problem.widths, problem.y.dtype)
 
 
@@ -149,10 +151,13 @@ def refine(problem: Problem, parts: Sequence[Term], max_steps: int, goal: float 
         return residual, float(np.asarray(errors).sum(dtype=float)), gradient
 
     residual, error, gradient = evaluate(model)
-    for _ in range(max_steps * bool(parts)):
+    one_pass = len(parts) * problem.y.size
+    for count in range(max_steps * bool(parts)):
+        if count >= _ASSURED_STEPS and passes * one_pass > MOST_WORK:
+            break
         settings = scalar([damping * problem.seen, 1 / problem.seen**2, _INNER_TOLERANCE, _INNER_STEPS], real)
-        step, promised, inner_steps = _solve(*data, model, ranks, gradient, settings)
-        promised, passes = float(promised), passes + 1 + int(inner_steps)
+        step, decrease, inner_steps = _solve(*data, model, ranks, gradient, settings)
+        promised, passes = float(decrease), passes + 1 + int(inner_steps)
         if goal < np.inf and problem.length(error - _PATIENCE * max_steps * promised, parameters) > goal:
             break
         outcome = evaluate(moved := _advance(model, ranks, step))
@@ -163,7 +168,7 @@ def refine(problem: Problem, parts: Sequence[Term], max_steps: int, goal: float 
             break
         damping *= 0.2 if gain > 0.75 * promised else 1 if gain > 0.25 * promised else 5
         damping = max(damping, resolution(real) / 16)
-    length, work = float(problem.length(error, parameters)), passes * len(parts) * problem.y.size
+    length, work = float(problem.length(error, parameters)), passes * one_pass
     return Fitted(unpadded(model, ranks), np.asarray(residual), error, length, converged, work)
 
 
@@ -180,7 +185,7 @@ def least_curvature(problem: Problem, parts: Sequence[Term], rng: np.random.Gene
         return Term(rng.standard_normal(core.shape), across)
 
     probe, _ = _on_device(problem, [random_step(*part) for part in parts])
-    rhs = np.concatenate([stack.ravel() for stack in jax.tree.leaves(probe)])
+    rhs: Any = np.concatenate([stack.ravel() for stack in jax.tree.leaves(probe)])
     damping = resolution(np.float32) * problem.seen
     settings = scalar([damping, 0, 1e-2 / problem.parameters(parts), _PROBE_STEPS], rhs.real.dtype)
     x = np.asarray(_solve(problem.y, problem.mask, model, ranks, rhs, settings)[0])

@@ -8,15 +8,14 @@ import numpy as np
 from jaxbtd._general import moves
 from jaxbtd._general.model import Term, ranks_of
 from jaxbtd._general.problem import Fitted, Problem
-from jaxbtd._general.refine import refine
+from jaxbtd._general.refine import MOST_WORK, refine
 
 Move = Callable[[Problem, Fitted, np.random.Generator], Iterator[moves.Proposal]]
 TRIAL_STEPS, FINAL_STEPS = 20, 100
 MOVES: tuple[Move, ...] = moves.split, moves.resized, moves.merged, moves.added
 # In nats: odds of 20 to 1.
 _CLOSE = 3.0
-# Entries that one descent may pass over. Measurements that are not low-rank offer small gains without end.
-_MOST_WORK, _MOST_TRIALS = 10**9, 1000
+_MOST_TRIALS = 1000
 
 
 class Search:
@@ -75,7 +74,7 @@ class Search:
         while failures < len(kinds) and not self.is_end(best):
             proposals = sorted(move(self.problem, best, self.rng), key=lambda proposal: proposal[0])
             for parts in (parts for length, parts in proposals if length < np.inf):
-                if work > _MOST_WORK or trials > _MOST_TRIALS:
+                if work > MOST_WORK or trials > _MOST_TRIALS:
                     return best
                 fitted = self.fit(parts, goal=best.length + self.margin(best))
                 work, trials = work + fitted.work, trials + 1

@@ -14,7 +14,7 @@ from jaxbtd._runtime.staging import stage
 
 
 @stage("sizing terms")
-def _multilinear_svd(x: Array, *widths: int) -> tuple[Array, list[Array], list[Array]]:
+def _multilinear_svd(x: Any, *widths: int) -> tuple[Array, list[Array], list[Array]]:
     """The core and the factors, cut axis by axis to these widths, and the energies that are cut off."""
     factors, tails = [], []
     for size, width in zip(x.shape, widths, strict=True):
@@ -67,4 +67,6 @@ def sizes(problem: Problem, x: np.ndarray, weight: float = 1.0) -> Sizes:
     ranks = np.ix_(*(np.arange(1, width + 1) for width in core.shape))
     grid = np.broadcast_arrays(*ranks)
     attainable = np.max(grid, 0) ** 2 <= np.prod(grid, 0)
-    return Sizes(Term(core, factors), weight * lost, parameter_count(ranks, problem.shape), attainable)
+    return Sizes(
+        Term(core, factors), weight * np.asarray(lost), parameter_count(ranks, problem.shape), attainable
+    )

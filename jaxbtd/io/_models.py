@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -70,8 +71,8 @@ def save_model(path: str | os.PathLike[str], model: BTD | GeneralBTD) -> None:
     write_model(path, *model, block_ranks(model))
 
 
-def load_model(path: str | os.PathLike[str]) -> BTD | GeneralBTD:
-    """The model in a .npz or .mat file from `save_model` or from the command line, of the kind saved.
+def load_model(path: str | os.PathLike[str]) -> Any:
+    """The `BTD` or `GeneralBTD` in a .npz or .mat file from `save_model` or from the command line.
 
     As everywhere in JAX, double precision is kept only if `jax_enable_x64` is on.
     """
