@@ -15,6 +15,11 @@ def is_known(x: Any) -> bool:
     return isinstance(x, np.ndarray | np.generic)
 
 
+def is_single(x: Any) -> bool:
+    """Whether x is one known number, and not a batch of them."""
+    return is_known(x) and not x.ndim
+
+
 def brief(x: Any) -> str:
     """The values of a short array, and the type and shape of any other."""
     if not (hasattr(x, "shape") and hasattr(x, "dtype")):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxbtd._core.checks import check_factors, is_traced
-from jaxbtd._core.contractions import divide, mix_maps, multiply_factors, norm
+from jaxbtd._core.contractions import column_energy, divide, mix_maps, multiply_factors, norm, power
 from jaxbtd._core.display import listing
 from jaxbtd._runtime.tracing import precise_jit
 
@@ -43,6 +43,11 @@ def block_maps(model: BTD) -> Inexact[Array, "R I J"]:
 def reconstruct(model: BTD) -> Inexact[Array, "I J K"]:
     """The (I, J, K) tensor sum_r (A_r B_r^T) o c_r."""
     return mix_maps(block_maps(model), model.c)
+
+
+def column_energies(model: BTD) -> Float[Array, "R L"]:
+    """The squared norm of each term a_rl o b_rl o c_r."""
+    return column_energy(model.a) * column_energy(model.b) * power(model.c).sum(0)[:, None]
 
 
 def live_columns(a: Array, b: Array, block_norms: Array, tol: float | Array) -> Bool[Array, "R L"]:

@@ -1,7 +1,7 @@
 """Assembling a `Fit` from a model and its residuals."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from jaxbtd._core.contractions import divide, power
 from jaxbtd._core.model import BTD, reconstruct
@@ -10,6 +10,7 @@ from jaxbtd._decompose.fit import Fit
 from jaxbtd._noise.profile import NoiseProfile, NoiseSample, profile_within_slices, slice_spread
 from jaxbtd._runtime.staging import stage
 from jaxbtd._runtime.tracing import scalar
+from jaxbtd._solver.doubt import Doubt, gravest
 from jaxbtd._solver.problem import Problem
 from jaxbtd._solver.residuals import SliceSums, residual_sums
 from jaxbtd._solver.solution import Solution
@@ -19,21 +20,25 @@ from jaxbtd._solver.uniqueness import generically_unique, parameter_count
 
 @stage()
 def summarize(
-    model: BTD,
-    ranks: Int[Array, " R"],
+    solution: Solution,
     sums: SliceSums,
     noise: tuple[NoiseProfile, Array],
     unit: Array,
     options: Options,
-    sweeps: Array,
-    converged: Array,
     valid: Array,
     parameters: Array | None = None,
 ) -> Fit:
-    """The result for a canonical model of the data divided by `unit`, padded to the caps.
+    """The result for a canonical solution of the data divided by `unit`, padded to the caps.
 
     `noise` comes from `profile_within_slices`. `parameters` is how many were fitted, if not all were.
     """
+    model, ranks, converged = solution.model, solution.ranks, solution.converged
+    doubts = {
+        Doubt.INVALID: ~valid,
+        Doubt.TOO_SMALL: solution.exceeds_caps & (solution.doubt == 0),
+        Doubt.MISFIT: solution.misfit,
+        Doubt.UNFINISHED: ~converged,
+    }
     rows, cols, blocks = model.a.shape[1], model.b.shape[1], options.max_blocks
     live = sums.energy > 0
     shape = rows, cols, live.sum()
@@ -52,13 +57,14 @@ def summarize(
         relative_error=jnp.sqrt(divide(sums.error @ live, sums.energy @ live)),
         energy_share=divide(energies, energies.sum()),
         converged=converged & valid,
-        iterations=sweeps,
+        iterations=solution.sweeps,
         block_cap_reached=(ranks > 0).all() & capped,
         rank_cap_reached=(ranks == options.max_rank).any() & (capped and options.max_rank < min(rows, cols)),
         unique=generically_unique(ranks, shape),
         valid=valid,
         outliers=None,
         noise_profile=noise[0]._replace(slice_spread=slice_spread(variance, noise[1])),
+        doubt=gravest(solution.doubt, doubts),
     )
 
 
@@ -75,8 +81,7 @@ def assemble(
     """The result for a canonical solution of the problem that `pose` made of y."""
     sums, sample, outliers = _residuals(y, problem, unit, valid, solution.model, energy)
     noise = profile_within_slices(sample, unit, scalar(y.shape[2]))
-    ending = solution.sweeps, solution.converged, valid
-    fit = summarize(solution.model, solution.ranks, sums, noise, unit, caps, *ending, parameters)
+    fit = summarize(solution, sums, noise, unit, caps, valid, parameters)
     return fit._replace(outliers=outliers)
 
 

@@ -16,8 +16,8 @@ from jaxbtd._decompose.warm_start import go_on, voided
 from jaxbtd._runtime.staging import solver
 from jaxbtd._runtime.tracing import known
 from jaxbtd._solver.canonical import canonical
-from jaxbtd._solver.find_blocks import find_blocks
 from jaxbtd._solver.problem import pose_in_place
+from jaxbtd._solver.solve import solve
 from jaxbtd._unmix.constrain import constrain
 
 
@@ -90,7 +90,7 @@ def _decompose(
     if start is not None:
         y, start = voided(y, start)
     problem, unit, valid, energy = pose_in_place(y, mask, options.robust)
-    solution = find_blocks(problem, options.within(y.shape), seed, energy=energy)
+    solution = solve(problem, options.within(y.shape), seed, energy=energy)
     if options.nonnegative:
         solution = constrain(problem, solution, options)
     if start is not None:

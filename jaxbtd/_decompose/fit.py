@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxbtd._core.display import listing
+from jaxbtd._core.display import is_single, listing
 from jaxbtd._core.model import BTD
 from jaxbtd._noise.profile import NoiseProfile
+from jaxbtd._solver.doubt import ADVICE, Doubt
 
 
 class Fit(NamedTuple):
@@ -25,9 +26,9 @@ class Fit(NamedTuple):
     energy_share: Float[Array, " R"]
     """Each block's energy over the sum of all blocks' energies."""
     converged: Bool[Array, ""]
-    """Whether the refinement stopped improving before its last allowed sweep."""
+    """Whether the refinement came to rest at a stationary point."""
     iterations: Int[Array, ""]
-    """Sweeps of the refinement."""
+    """Sweeps of the refinement, and steps of the search if there was one."""
     block_cap_reached: Bool[Array, ""]
     """All `max_blocks` blocks are in use, so the data may hold more."""
     rank_cap_reached: Bool[Array, ""]
@@ -40,12 +41,24 @@ class Fit(NamedTuple):
     """With `robust=True`, Y - X at the entries rejected as outliers and zero elsewhere."""
     noise_profile: NoiseProfile | None = None
     """Whether the noise is uneven, correlated, or grows with the signal. `describe()` puts it in words."""
+    doubt: Int[Array, ""] | None = None
+    """0 if the fit is `settled`, and else a code that `advice` puts in words."""
 
     def __repr__(self) -> str:
-        quality = "relative_error noise", "noise_profile", "converged unique valid"
-        return listing(
-            self, "model", "ranks", "energy_share", *quality, "block_cap_reached rank_cap_reached", "outliers"
-        )
+        quality = "relative_error noise", "noise_profile", "settled converged unique valid"
+        caps, advice = "block_cap_reached rank_cap_reached", ["advice"] * is_single(self.doubt)
+        return listing(self, "model", "ranks", "energy_share", *quality, caps, "outliers", *advice)
+
+    @property
+    def settled(self) -> Bool[Array, ""]:
+        """No rival model explains the data about as well, the factors are locally determined, and what is
+        left looks like noise."""
+        return self.doubt == 0  # type: ignore[return-value]
+
+    @property
+    def advice(self) -> str | None:
+        """Of one concrete fit that is not settled: why not, and what to do, in a sentence."""
+        return None if self.doubt is None else ADVICE.get(Doubt(int(self.doubt)))
 
     @property
     def cap_reached(self) -> Bool[Array, ""]:

@@ -20,9 +20,9 @@ from jaxbtd._runtime.tracing import known, scalar
 from jaxbtd._solver.canonical import canonical
 from jaxbtd._solver.compress import core_mixing, core_of, core_weights, expand_c, with_best_c
 from jaxbtd._solver.problem import Problem, pose
-from jaxbtd._solver.refine import Refined, refine
+from jaxbtd._solver.refine import refine
 from jaxbtd._solver.residuals import SliceSums, residual_sums
-from jaxbtd._solver.solution import weigh_slices
+from jaxbtd._solver.solution import Solution, unweighted, weigh_slices
 from jaxbtd._solver.starts.confirm import Sample, confirmed
 from jaxbtd._solver.starts.leftover import leftover
 from jaxbtd._solver.starts.own_noise import View, first_model, straightened
@@ -56,9 +56,9 @@ def four_passes(
     mixing = known(mixing)
     core: Any = sum(jax.device_get(_core(y, unit, mixing[where])) for where, y in chunks())
     problem = Problem(core, pixel_weights=None if colour is None else pixel_weights)
-    refined, found = jax.device_get(_decompose_core(problem, first, space, mixing, weights, inner))
+    solution = jax.device_get(_decompose_core(problem, first, space, mixing, weights, inner))
 
-    (a, b, c), parts = refined.model, []
+    (a, b, c), parts = solution.model, []
     total: Any = None
     for where, y in chunks():
         *part, sample = jax.device_get(_rows_of_c(problem._replace(y=y), unit, BTD(a, b, c[where])))
@@ -67,10 +67,10 @@ def four_passes(
         pairs = total if total is not None and total.residual.any() else sample
         total = sample if total is None else NoiseSample(*map(np.add, total[:2], sample[:2]), *pairs[2:])
     c, sums = jax.tree.map(lambda *rows: np.concatenate(rows)[: shape[2]], *parts)
-    model, found = canonical(BTD(a, b, c), found, False)
+    model, found = canonical(BTD(a, b, c), solution.ranks, False)
     noise = profile_within_slices(total, unit, scalar(shape[2]))
     return summarize(
-        model, found, sums, noise, unit, options, refined.sweeps, refined.converged, scalar(True, bool)
+        solution._replace(model=model, ranks=found), sums, noise, unit, options, scalar(True, bool)
     )
 
 
@@ -150,8 +150,8 @@ def _core(y: Array, unit: Array, mixing: Array) -> Array:
 
 def _decompose_core(
     problem: Problem, first: _FirstPass, space: SliceSpace, mixing: Any, weights: Array, caps: Options
-) -> tuple[Refined, Array]:
-    """The blocks of the core, as a model of all slices, and their ranks."""
+) -> Solution:
+    """The blocks of the core, as a model of all slices."""
     view = first.view
     inside, factors = _core_space(problem.y, space.span, first.sample if view.coloured else None, view.colour)
     start = independent_blocks(inside.span, caps, scalar(1, weights.dtype), view.scene)
@@ -161,7 +161,7 @@ def _decompose_core(
         start = confirmed(start, space.variance, first.sample, view.colour, caps)
     refined = refine(problem, start.model._replace(c=c), factors)
     model = refined.model._replace(c=_expand(refined.model.c, mixing, weights))
-    return refined._replace(model=model), start.ranks
+    return unweighted(start)._replace(**refined._replace(model=model)._asdict())
 
 
 _lift, _expand = stage()(SliceSpace.lift), stage()(expand_c)

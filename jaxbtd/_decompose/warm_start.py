@@ -8,14 +8,15 @@ from jaxbtd._core.model import BTD, prune
 from jaxbtd._core.options import Options
 from jaxbtd._core.solves import nonnegative
 from jaxbtd._runtime.staging import stage
-from jaxbtd._runtime.tracing import either, known, scalar
+from jaxbtd._runtime.tracing import either, known
 from jaxbtd._solver.canonical import canonical
+from jaxbtd._solver.criterion import margin
 from jaxbtd._solver.find_blocks import polished
 from jaxbtd._solver.problem import Problem
+from jaxbtd._solver.reduce import weighed
 from jaxbtd._solver.refine import refine
 from jaxbtd._solver.slicewise import best_c
 from jaxbtd._solver.solution import Solution
-from jaxbtd._solver.starts.race import cost
 from jaxbtd._solver.starts.structure import given_ranks, resize
 from jaxbtd._unmix.constrain import constrain
 
@@ -42,12 +43,12 @@ def go_on(problem: Problem, fresh: Solution, start: BTD, options: Options) -> So
 
     def still_nonnegative() -> Solution:
         first = with_c(True)
-        weighed = first.weighing(problem)
+        weighing = first.weighing(problem)
         # As in `constrain`, capped maps must not bend the spectra of a scene.
         refined = either(
             fresh.exceeds_caps,
-            lambda: refine(weighed._replace(c=first.model.c), first.model, first.slice_weights, nonnegative),
-            lambda: refine(weighed, first.model, first.slice_weights, nonnegative, nonnegative),
+            lambda: refine(weighing._replace(c=first.model.c), first.model, first.slice_weights, nonnegative),
+            lambda: refine(weighing, first.model, first.slice_weights, nonnegative, nonnegative),
         )
         return first._replace(**refined._asdict())
 
@@ -55,7 +56,9 @@ def go_on(problem: Problem, fresh: Solution, start: BTD, options: Options) -> So
         warm = either(unsigned, still_nonnegative, lambda: constrain(problem, free(), options))
     else:
         warm = free()
-    return either(known(_holds(problem, warm, fresh, options.caps)), lambda: warm, lambda: fresh)
+    return either(
+        known(_holds(fresh.weighing(problem), warm, fresh, options.caps)), lambda: warm, lambda: fresh
+    )
 
 
 @stage()
@@ -74,8 +77,7 @@ def _within(start: BTD, caps: Options) -> tuple[Array, ...]:
 
 @stage()
 def _holds(problem: Problem, warm: Solution, fresh: Solution, caps: Options) -> Bool[Array, ""]:
-    weights, pixels = fresh.slice_weights, jnp.sqrt(fresh.pixel_weights)[..., None]
-    own, rival = (cost(problem, each, weights * pixels, scalar(1, weights.dtype)) for each in (warm, fresh))
-    noise = (problem.weights(jnp.zeros_like(problem.y)).sum((0, 1)) * (weights > 0)).sum()
+    data = weighed(problem, fresh.model, fresh.slice_weights, fresh.coloured)
+    own, rival = data.length(warm.model), data.length(fresh.model)
     allowed = caps.ranks is None or warm.ranks.sum() == sum(caps.ranks)
-    return allowed & (own <= rival + _LOYALTY * jnp.abs(rival - noise))
+    return allowed & (own <= rival + margin(rival) + fresh.exceeds_caps * _LOYALTY * data.judge.entries / 2)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxbtd._core.contractions import divide, power
-from jaxbtd._core.display import is_known, listing
+from jaxbtd._core.display import is_single, listing
 from jaxbtd._core.linalg import roundoff
 from jaxbtd._noise.spectrum import LEEWAY, SIGMAS
 from jaxbtd._runtime.staging import stage
@@ -48,7 +48,7 @@ class NoiseProfile(NamedTuple):
         return "; ".join(parts) or "white"
 
     def __repr__(self) -> str:
-        if is_known(self.growth) and not self.growth.ndim:
+        if is_single(self.growth):
             return f"NoiseProfile({self.describe()})"
         return listing(self, "pixel_noise correlation")
 

@@ -23,6 +23,7 @@ _CROWD, _WIDE_GAP = 5, 1.5
 _STEP = 3.0
 # So many rows and columns of a slice show its noise well enough.
 _WINDOW = 64
+_LONGEST_LINE, _ENOUGH_LINES = 512, 2048
 # Of the resolution: the energy that separating the maps leaves of each in the others.
 _TRACE = 1e-3
 
@@ -66,6 +67,22 @@ def is_correlated(samples: Inexact[Array, "S I J"], slices: Array) -> Bool[Array
     """Whether samples of noise, made from so many slices, are over 2% more concentrated than white noise."""
     independent = jnp.clip(slices, 1, len(samples))
     return concentration(samples).mean() > SIGMAS / jnp.sqrt(independent) + sum(samples.shape[1:]) / 100
+
+
+def crowding(residual: Inexact[Array, "I J K"]) -> Float[Array, " 3"]:
+    """Along each axis, how many entries of noise like this are worth one independent entry.
+
+    It is N trace(G^2) / trace(G)^2 for the covariance G of the axis' N entries, less what chance adds.
+    """
+
+    def along(axis: int) -> Array:
+        lines = jnp.moveaxis(residual, axis, 0)[:_LONGEST_LINE]
+        lines = lines.reshape(len(lines), -1)
+        lines = lines[:, :: lines.shape[1] // _ENOUGH_LINES | 1]  # an odd step does not keep to one column
+        covariance = divide(lines @ lines.conj().T, power(lines).sum())
+        return len(lines) * (power(covariance).sum() - 1 / lines.shape[1])
+
+    return jnp.maximum(jnp.stack([along(axis) for axis in range(3)]), 1)
 
 
 def is_flat(matrices: Inexact[Array, "P I J"], usual: Array) -> Bool[Array, " P"]:

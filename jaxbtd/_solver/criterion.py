@@ -1,18 +1,31 @@
 """The one criterion by which any two models of the same data are compared."""
 
-import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
 from jaxbtd._core.contractions import divide
 from jaxbtd._core.linalg import roundoff
-from jaxbtd._noise.spectrum import LEEWAY
+from jaxbtd._core.model import BTD, column_energies
+from jaxbtd._noise.spectrum import LEEWAY, SIGMAS
+from jaxbtd._solver.terms import Terms
+
+# What the best rank-one term takes of white noise, in variances a parameter: 2 in a matrix, 2.75 in a cube.
+_MEAN_GAIN = 2.5
+
+Model = Terms | BTD | Array
+"""A model, or just the (R, L) energies of its columns."""
 
 
 def description_length(
-    error: ArrayLike, energy: ArrayLike, entries: ArrayLike, parameters: ArrayLike
+    error: ArrayLike,
+    energy: ArrayLike,
+    entries: ArrayLike,
+    parameters: ArrayLike,
+    explained: ArrayLike | None = None,
+    excess: ArrayLike = 1.0,
 ) -> Array:
     """The nats that a model and its residual take to write down: Hansen and Yu's gMDL. Lower is better.
 
@@ -20,12 +33,74 @@ def description_length(
     signal to noise ratio of a parameter, F = (energy - error) / (p s). So it needs no noise level.
     `error` and `energy` are the sums of squares of the residual and of the data under the same weights.
     The counts are of real numbers, so a complex one counts twice. Arguments broadcast.
+
+    With the energy that each term of the model has `explained`, and its `parameters`, along a last axis,
+    each term has an F of its own. By chance it may take `excess` times what it would of white noise.
     """
     error = jnp.asarray(error)
     energy, entries, parameters = (jnp.asarray(x, error.dtype) for x in (energy, entries, parameters))
     share = jnp.maximum(divide(error, energy), roundoff(error.dtype))
-    variance = share / (entries - parameters)
-    # A parameter costs 1 + log F noise variances. One that is chosen to fit noise gains up to LEEWAY.
-    ratio = jnp.maximum(divide(1 - share, parameters * variance), math.exp(LEEWAY - 1))
-    length = entries / 2 * jnp.log(entries * variance) + parameters / 2 * jnp.log(ratio)
-    return jnp.where((parameters < entries) & jnp.isfinite(error), length, jnp.inf)
+    if explained is None:
+        parameters, gains, chance = parameters[..., None], (1 - share)[..., None], LEEWAY
+    else:
+        gains = divide(jnp.asarray(explained), energy[..., None])
+        chance = _MEAN_GAIN + SIGMAS / jnp.sqrt(jnp.maximum(parameters, 1))  # type: ignore[assignment]
+    freedom = entries - parameters.sum(-1)
+    variance = share / freedom
+    # A parameter costs 1 + log F noise variances, but no less than it can gain by chance. An excess is
+    # only roughly known, so it counts twice.
+    ratio = jnp.maximum(divide(gains, parameters * variance[..., None]), 1)
+    price = jnp.maximum(1 + jnp.log(ratio), chance * (2 * jnp.asarray(excess, error.dtype) - 1))
+    length = (entries * jnp.log(entries * variance) + (parameters * (price - 1)).sum(-1)) / 2
+    return jnp.where((freedom > 0) & jnp.isfinite(error), length, jnp.inf)
+
+
+def margin(length: Array) -> Array:
+    """A model that is shorter by less is no better: the odds are under ten to one, or roundoff decides."""
+    return jnp.maximum(2.3, 4 * jnp.finfo(length.dtype).eps * jnp.abs(jnp.nan_to_num(length, posinf=0)))
+
+
+class Judge(NamedTuple):
+    """What the criterion needs to know of a tensor with unit energy."""
+
+    shape: Float[Array, " 3"]
+    """Its rows, columns and slices that hold data."""
+    entries: Float[Array, ""]
+    parts: Float[Array, ""]
+    """The real numbers in an entry."""
+    crowding: Float[Array, " 3"]
+    """That of its noise."""
+
+    def parameters(self, model: Model) -> Float[Array, " N"]:
+        """The degrees of freedom of each term. They add up to sum_r L_r (I + J - L_r) + K - 1."""
+        place, energy = _columns(model)
+        return self._freedom(place) * (energy > 0)
+
+    def _freedom(self, place: ArrayLike) -> Array:
+        rows, cols, slices = self.shape
+        return jnp.maximum(rows + cols - 1 - 2 * place + (place == 0) * (slices - 1), 1)
+
+    def excess(self, place: ArrayLike = 0) -> Array:
+        """How many times more a column at this place in its block takes of this noise than of white noise.
+
+        Correlated noise is like white noise in a smaller tensor, of which a block can take one slice at most.
+        """
+        rows, cols, slices = self.shape / self.crowding
+        rank = jnp.minimum(jnp.stack([place, jnp.add(place, 1)]), jnp.minimum(rows, cols))
+        freedom = rank * (rows + cols - rank) + (rank > 0) * (slices - 1)
+        taken = jnp.minimum(freedom, (jnp.sqrt(rows * cols) + jnp.sqrt(slices)) ** 2 / _MEAN_GAIN)
+        return jnp.maximum((taken[1] - taken[0]) * self.crowding.prod() / self._freedom(place), 1)
+
+    def length(self, error: Array, model: Model) -> Float[Array, ""]:
+        """The description length of a model that leaves this error."""
+        place, energy = _columns(model)
+        counts = self.parts * self.entries, self.parts * self.parameters(model)
+        return description_length(error, 1, *counts, energy, self.excess(place))
+
+
+def _columns(model: Model) -> tuple[Array, Array]:
+    """Each term's place in its block, and its energy."""
+    if isinstance(model, Terms):
+        return model.places(), model.energies()
+    energy = column_energies(model) if isinstance(model, BTD) else model
+    return (jnp.cumsum(energy > 0, 1, jnp.int32) - 1).ravel(), energy.ravel()

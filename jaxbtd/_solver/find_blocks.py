@@ -10,11 +10,10 @@ from jaxbtd._core.solves import shrinking
 from jaxbtd._runtime.tracing import scalar, when
 from jaxbtd._solver.compress import refine_compressed
 from jaxbtd._solver.problem import Problem
-from jaxbtd._solver.refine import MAX_SWEEPS, SWEEPS_AT_A_TIME, refine
+from jaxbtd._solver.refine import MAX_SWEEPS, refine
 from jaxbtd._solver.solution import Solution, weighted
 from jaxbtd._solver.starts.coarse_to_fine import coarse_to_fine
 from jaxbtd._solver.starts.own_noise import first_model
-from jaxbtd._solver.starts.race import Reading, may_be_crowded, race
 from jaxbtd._solver.starts.slice_space import slice_space
 
 
@@ -32,9 +31,6 @@ def find_blocks(
         return polished(problem, coarse_to_fine(problem, caps, seed, echo=echo), max_sweeps)
     one, everywhere = scalar(1, real), scalar(np.ones(y.shape[:2]), real)
     space = slice_space(y, caps.max_blocks, seed, echo=echo, energy=energy)
-    if may_be_crowded(y, caps):
-        reading = Reading(one, everywhere, one, 0 * one, scalar(SWEEPS_AT_A_TIME))
-        return polished(problem, race(problem, y, space, caps, reading, seed), max_sweeps)
     start, view = first_model(y, space, everywhere > 0, caps, one, seed)
     solution = weighted(start, view, one, everywhere)
     # Weights that are known to be even need not be waited for.

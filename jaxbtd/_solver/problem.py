@@ -63,6 +63,11 @@ class Problem(NamedTuple):
         return estimate * (coverage > 0) + divide(weights * (self.y - estimate), coverage), weights
 
 
+def plausible(estimate: Inexact[Array, "I J K"], y: Inexact[Array, "I J K"]) -> Inexact[Array, "I J K"]:
+    """The estimate, cut to twice each slice's largest entry. Where nothing was seen, a model can run wild."""
+    return estimate * jnp.minimum(divide(2 * jnp.abs(y).max((0, 1)), jnp.abs(estimate)), 1)
+
+
 class Units(NamedTuple):
     """The scale of a tensor or a slice."""
 

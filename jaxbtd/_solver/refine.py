@@ -37,6 +37,9 @@ class Refined(NamedTuple):
     model: BTD
     sweeps: Int[Array, ""]
     converged: Bool[Array, ""]
+    """It came to rest. A fit that creeps on through its misfit is stopped, and has not."""
+    misfit: Bool[Array, ""]
+    """It leaves twice the error of the noise, or more."""
 
 
 class _Progress(NamedTuple):
@@ -52,6 +55,8 @@ class _Progress(NamedTuple):
     """Sweeps since then."""
     penalty: Array
     scale: Array | None
+    at_rest: Array
+    misfit: Array
 
 
 def _step_and_turn(model: BTD, ahead: BTD, new: BTD) -> tuple[Array, Array]:
@@ -90,10 +95,10 @@ def refine(
     zero: Any = np.zeros((), slice_weights.dtype)
     count: Any = np.int32(0)
     scale: Any = None if problem.least_scale is None else np.zeros(slice_weights.shape, zero.dtype)
-    first = _Progress(start, start, zero, zero, zero, zero + np.inf, count, zero, scale)
+    first = _Progress(start, start, zero, zero, zero, zero + np.inf, count, zero, scale, count > 0, count > 0)
 
-    def run(carry: tuple[_Progress, Array, Array], _: Array) -> tuple[tuple, Array]:
-        progress, sweeps, converged = _sweeps(
+    def run(carry: tuple[_Progress, Array], _: Array) -> tuple[tuple, Array]:
+        progress, sweeps, done = _sweeps(
             problem,
             carry[0],
             carry[1],
@@ -103,10 +108,10 @@ def refine(
             solve_c,
             watch_misfit,
         )
-        return (progress, sweeps, converged), known(converged) | (known(sweeps) >= max_sweeps)
+        return (progress, sweeps), known(done) | (known(sweeps) >= max_sweeps)
 
-    last, sweeps, converged = fixed_point(run, (first, count, count > 0), max_sweeps)[0]
-    return Refined(last.model, sweeps, converged)
+    last, sweeps = fixed_point(run, (first, count), max_sweeps)[0]
+    return Refined(last.model, sweeps, last.at_rest, last.misfit)
 
 
 @stage("refining", hot=True)
@@ -165,12 +170,13 @@ def _sweeps(
         )
         # After a step that much smaller than the one before, the next would be smaller again.
         coming = step * jnp.where(10 * step < now.step, divide(10 * step, now.step), 1)
-        done = (coming <= _STEP_TOLERANCE * jnp.maximum(error, 0) + roundoff) | (stalled >= _PATIENCE)
+        still, stuck = coming <= _STEP_TOLERANCE * jnp.maximum(error, 0) + roundoff, stalled >= _PATIENCE
+        ending = still | (stuck & (misfit == 0)), misfit > noise
         penalty = stiffness * jnp.minimum(divide(misfit + absorbed, jnp.abs(explained)), 0.1)
         run = jnp.where(turn < 0, 0, now.run + 1)
-        moved = _Progress(new, now.model, run, step, error, milestone, stalled, penalty, scale)
+        moved = _Progress(new, now.model, run, step, error, milestone, stalled, penalty, scale, *ending)
         accepted = jnp.isfinite(step) & ((now.run == 0) | (error <= 1.01 * now.error + blur))
-        return select(accepted, moved, now._replace(run=jnp.zeros_like(now.run))), done & accepted
+        return select(accepted, moved, now._replace(run=jnp.zeros_like(now.run))), (still | stuck) & accepted
 
     def with_c(progress: _Progress, factor: Array) -> _Progress:
         model, previous = (each._replace(c=each.c * factor) for each in progress[:2])
@@ -180,7 +186,7 @@ def _sweeps(
         scale: Any = first.scale
         scale = when(swept == 0, lambda _: problem.scale(y - reconstruct(first.model)), scale)
         first = first._replace(scale=scale)
-    last, sweeps, converged = fixed_point(
+    last, sweeps, done = fixed_point(
         improve, with_c(first, gain), jnp.minimum(max_sweeps - swept, SWEEPS_AT_A_TIME)
     )
-    return with_c(last, divide(1.0, gain)), swept + sweeps, converged
+    return with_c(last, divide(1.0, gain)), swept + sweeps, done

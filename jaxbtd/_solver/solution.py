@@ -1,6 +1,6 @@
 """A model on its way through the stages, with the weights under which it is fitted."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jaxbtd._core.model import BTD
 from jaxbtd._noise.colour import fit_weights
 from jaxbtd._noise.outliers import typical_size
 from jaxbtd._runtime.staging import stage
-from jaxbtd._runtime.tracing import is_direct
+from jaxbtd._runtime.tracing import is_direct, scalar
 from jaxbtd._solver.problem import Problem
 from jaxbtd._solver.starts.own_noise import View
 from jaxbtd._solver.starts.structure import Structure
@@ -24,6 +24,7 @@ class Solution(NamedTuple):
     model: BTD
     sweeps: Int[Array, ""]
     converged: Bool[Array, ""]
+    misfit: Bool[Array, ""]
     ranks: Int[Array, " R"]
     slice_weights: Float[Array, " K"]
     """The factors that bring the slices, under the pixel weights, to unit noise."""
@@ -32,6 +33,10 @@ class Solution(NamedTuple):
     """The level against which each pixel's outliers are judged, over that of a typical pixel."""
     exceeds_caps: Bool[Array, ""]
     """The data holds structure above the noise for which the caps leave no room."""
+    coloured: Bool[Array, ""]
+    """Slices beyond the blocks show that the noise is not white."""
+    doubt: Int[Array, ""]
+    """What a search has found against the model: a `Doubt`."""
 
     def weighing(self, problem: Problem) -> Problem:
         """The problem with these weights. A direct call leaves out even ones, for cheaper sweeps."""
@@ -46,9 +51,10 @@ def unweighted(start: Structure) -> Solution:
     """A first model with even weights. Making it compiles nothing."""
     a, b, c = start.model
     real = np.finfo(a.dtype).dtype
-    even = np.ones((a.shape[1], b.shape[1]), real)
-    rest: Any = np.int32(0), np.False_, start.ranks, np.ones(len(c), real), even, even, start.truncated
-    return Solution(start.model, *rest)
+    even = scalar(np.ones((a.shape[1], b.shape[1])), real)
+    zero, no = scalar(0), scalar(False, bool)
+    slices = scalar(np.ones(len(c)), real)
+    return Solution(start.model, zero, no, no, start.ranks, slices, even, even, start.truncated, no, zero)
 
 
 def weigh_slices(variance: Float[Array, " K"], exceeds_caps: Array) -> Float[Array, " K"]:
@@ -70,4 +76,4 @@ def weighted(start: Structure, view: View, by_slice: Array, by_pixel: Float[Arra
     # A slice's variance is a mean over all pixels, but whitening leaves the unseen ones empty.
     variance = divide(variance, (view.colour.pixel > 0).mean(dtype=variance.dtype))
     slices = weigh_slices(view.space.variance * by_slice * variance, start.truncated)
-    return unweighted(start)._replace(slice_weights=slices, pixel_weights=pixels)
+    return unweighted(start)._replace(slice_weights=slices, pixel_weights=pixels, coloured=view.coloured)

@@ -3,28 +3,29 @@
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbtd._core.linalg import resolution
-from jaxbtd._core.model import BTD
+from jaxbtd._core.contractions import divide, power
+from jaxbtd._core.model import BTD, column_energies, reconstruct
 from jaxbtd._core.options import Options
 from jaxbtd._decompose.assemble import assemble
 from jaxbtd._decompose.fit import Fit
 from jaxbtd._runtime.staging import stage
 from jaxbtd._runtime.tracing import scalar
 from jaxbtd._solver.canonical import canonical
-from jaxbtd._solver.find_blocks import find_blocks
-from jaxbtd._solver.problem import pose
+from jaxbtd._solver.criterion import Judge
+from jaxbtd._solver.doubt import Doubt
+from jaxbtd._solver.problem import Problem, pose
+from jaxbtd._solver.reduce import weighed
 from jaxbtd._solver.solution import Solution, unweighted, weigh_slices
+from jaxbtd._solver.solve import room_for, searched, solve
 from jaxbtd._solver.starts.slice_space import slice_space
 from jaxbtd._solver.starts.structure import no_blocks
-from jaxbtd._survey.earning import earning_blocks, stands_apart, widest_gap
 from jaxbtd._survey.sized import Part, column_gains, cut, filled_in, fitted, part_of, separate
 from jaxbtd._unmix.constrain import constrain
-
-# A residual whose neighbouring pixels correlate more than this may be misfit.
-_CORRELATED = 0.1
 
 Blocks = tuple[Any, Any]
 """Maps (R, I, J) and C (K, R)."""
@@ -46,8 +47,8 @@ class Rung(NamedTuple):
         return self.blocks, int(np.asarray(self.fit.ranks).sum())
 
     @property
-    def error(self) -> float:
-        return float(self.fit.relative_error) ** 2
+    def error(self) -> Any:
+        return np.asarray(self.fit.relative_error) ** 2
 
 
 def blocks_of(model: BTD) -> Blocks:
@@ -79,92 +80,138 @@ def _halves(present: np.ndarray, axis: int) -> list[np.ndarray]:
 _weigh_slices = stage()(weigh_slices)
 
 
+@stage()
+def _judge(problem: Problem, model: BTD) -> Judge:
+    """The criterion when all that this model leaves is the data's own noise, misfit included."""
+    return weighed(problem, model, jnp.ones(len(model.c), problem.y.real.dtype), jnp.ones((), bool)).judge
+
+
+@stage()
+def _shares(fit: Fit) -> Array:
+    """The energy of each column over that of the data."""
+    model = fit.model._replace(c=divide(fit.model.c, jnp.abs(fit.model.c).max()))
+    return divide(column_energies(model) * (1 - fit.relative_error**2), power(reconstruct(model)).sum())
+
+
+_length = stage()(Judge.length)
+_lengths = stage()(jax.vmap(Judge.length, (None, 0, 0)))
+
+
 class Ladder:
     """One tensor, and what all of its fits share."""
 
     def __init__(self, y: Array, mask: Array | None, options: Options) -> None:
         self.y, self.options, self.caps = y, options, options.within(y.shape).caps
         self.problem, self.unit, self.valid = pose(y, mask, options.robust)
-        own = self.decomposed(seed=0)
+        own = solve(self.problem, self.caps, scalar(0, np.uint32))
         self.own, self.filled = self.rung(own), self.problem.y
         if self.problem.observed is not None:
             self.filled = filled_in(own.weighing(self.problem), own.model)
 
-        # What `decompose` finds is clear if it leaves noise, or if its columns stand apart from misfit.
-        within, weights = not own.exceeds_caps, own.slice_weights
-        profile: Any = self.own.fit.noise_profile
-        correlated = np.abs(np.asarray(profile.correlation)[:2]).max() >= _CORRELATED
-        self.leaves_noise = within and (not correlated or self.own.error < resolution(y.dtype) ** 2)
-        self.clear = self.leaves_noise or (
-            within
-            and self.own.blocks < y.shape[2]
-            and stands_apart(self._gains(own.model.c, weights)[0], np.asarray(own.ranks))
-        )
-        if not self.leaves_noise:
-            space = slice_space(self.filled, self.caps.max_blocks, scalar(0, np.uint32))
-            weights = _weigh_slices(space.variance, scalar(True, bool))
+        # Smaller models leave misfit and not noise, so all slices count alike.
+        space = slice_space(self.filled, self.caps.max_blocks, scalar(0, np.uint32))
+        weights = _weigh_slices(space.variance, scalar(True, bool))
         self.blank = unweighted(no_blocks(y.shape, y.dtype, self.caps))._replace(slice_weights=weights)
         self.live = np.asarray(weights) > 0
         self.whole = self._part(np.ones((1, 1, 1), bool))
 
     def climb(self) -> tuple[list[Rung], list[Rung]]:
-        """For each number of blocks the model at its natural ranks, and apart those at other ranks."""
-        room = min(int(self.live.sum()), self.y.shape[0] * self.y.shape[1])
-        believed = self.own.blocks if self.leaves_noise else room
-        steps: list[tuple[Rung, Rung, Rung]] = []
-        while len(steps) < min(self.caps.max_blocks, room, believed + 1):
-            if (step := self._step(len(steps) + 1, room)) is None:
-                break
-            steps.append(step)
-        thin_earns = earning_blocks([step[1].error for step in steps])
-        full_earns = earning_blocks([step[2].error for step in steps], room)
-        leading = [
-            rung._replace(earns=at < believed and bool((thin_earns if rung is thin else full_earns)[at]))
-            for at, (rung, thin, _) in enumerate(steps)
-        ]
-        if self.clear:
-            leading = [rung for rung in leading if rung.blocks != self.own.blocks]
-            leading.append(self.own._replace(earns=True))
-        return sorted(leading, key=lambda rung: rung.size), [rung for step in steps for rung in step[1:]]
+        """The models that earn their place, and others for each number of blocks. Both are sorted by size.
 
-    def _step(self, count: int, room: int) -> tuple[Rung, Rung, Rung] | None:
-        """So many blocks at their natural ranks, at rank 1 and at the highest. None if one is all noise."""
-        start, weights = separate(self.whole, self.caps, count), self.blank.slice_weights
-        gains, noise = self._gains(start[1], weights)
+        A model earns its place if, under the noise that it leaves, no smaller one has a shorter description.
+        """
+        own, settled = self.own, bool(self.own.fit.settled)
+        most = min(self.caps.max_blocks, int(self.live.sum()), self.y.shape[0] * self.y.shape[1])
+        rungs: list[Rung] = []
+        for count in range(1, 1 + (min(most, own.blocks + 1) if settled else most)):
+            rungs += self._step(count)
+        rivals = [(rung, _shares(rung.fit)) for rung in (self.rung(self.blank), *rungs)]
+
+        def earns(rung: Rung) -> bool:
+            judge = _judge(self.problem, rung.solution.model)
+            length = _length(judge, rung.error, _shares(rung.fit))
+            smaller = (
+                _length(judge, rival.error, shares)
+                for rival, shares in rivals
+                if rival.size[1] < rung.size[1]
+            )
+            return all(other > length for other in smaller)
+
+        if settled:  # it has no rival, and leaves nothing for a larger model
+            earning = [*(rung for rung in rungs if rung.size < (own.blocks, 0) and earns(rung)), own]
+        else:
+            earning = [self._improved(rung) for rung in rungs if earns(rung)]
+            rivals += [(rung, _shares(rung.fit)) for rung in earning]
+            earning = [rung for rung in (*earning, *[own] * (own.blocks > most)) if earns(rung)]
+        distinct = {
+            rung.size: rung._replace(earns=True) for rung in sorted(earning, key=lambda rung: -rung.error)
+        }
+        return [distinct[size] for size in sorted(distinct)], sorted(rungs, key=lambda rung: rung.size)
+
+    def _step(self, count: int) -> list[Rung]:
+        """So many blocks at rank 1, at their highest ranks and cut down from those, if none is all noise."""
+        start = separate(self.whole, self.caps, count)
+        gains, noise = self._gains(start[1])
         highest = np.minimum((gains > noise).sum(1, dtype=np.int32), self.caps.max_rank)
         if np.count_nonzero(highest) < count:
-            return None
-        full = self.rung(self.fit(self.whole, start, highest))
-        thin = full if highest.max() == 1 else self.rung(self.fit(self.whole, start, highest.clip(0, 1)))
-        left = full.error * room / (room - count) if count < room else np.inf
+            return []
+        full = cut_down = self.rung(self.fit(self.whole, start, highest))
+        thin = self.rung(self.fit(self.whole, start, highest.clip(0, 1)))
+        while count < (ranks := self._best_cut(cut_down)).sum() < cut_down.size[1]:
+            cut_down = self.rung(self.fit(self.whole, blocks_of(cut_down.solution.model), ranks))
+        return list({rung.size: rung for rung in (thin, full, cut_down)}.values())
 
-        # Too high a rank lets blocks mix and too low a one bends them, so the gap may show in either fit.
-        starts = (start, thin), (blocks_of(full.solution.model), full)
-        gaps = [
-            (widest_gap(self._gains(rung.solution.model.c, weights)[0], highest, left), at)
-            for at, rung in starts
-        ]
-        for gap, at in sorted(((gap, at) for gap, at in gaps if gap), key=lambda each: -each[0].width):
-            rung = thin if gap.ranks.max() == 1 else full
-            if rung is full and (gap.ranks < highest).any():
-                rung = self.rung(self.fit(self.whole, at, gap.ranks))
-            if gap.allows(rung.error - full.error, left):
-                return rung, thin, full
-        fading = full._replace(solution=full.solution._replace(exceeds_caps=scalar(True, bool)))
-        return fading, fading if thin is full else thin, fading
+    def _improved(self, rung: Rung) -> Rung:
+        """The best model of no more blocks that a search finds under this one's noise."""
+        ranks = scalar(self.caps.max_rank * (np.asarray(rung.solution.ranks) > 0))
+        coloured = rung.solution._replace(coloured=scalar(True, bool), exceeds_caps=scalar(False, bool))
+        found = self.searched(coloured, ranks, False)
+        return (
+            rung
+            if found is coloured
+            else self.rung(rung.solution._replace(model=found.model, ranks=found.ranks))
+        )
 
-    def decomposed(self, seed: int) -> Solution:
-        """What `decompose` finds, before any constraint."""
-        return find_blocks(self.problem, self.options.within(self.y.shape), scalar(seed, np.uint32))
+    def _best_cut(self, rung: Rung) -> np.ndarray:
+        """The ranks of least description length if the weakest columns are left out, but no whole block."""
+        own = np.asarray(rung.solution.ranks)
+        gains = self._gains(rung.solution.model.c)[0][:, : self.caps.max_rank]
+        gains = gains * (np.arange(gains.shape[1]) < own[:, None])
+        kept = (gains >= np.sort(gains, None)[:, None, None]) | (np.arange(gains.shape[1]) == 0)
+        errors = rung.error + (gains * ~kept).sum((1, 2))
+        lengths = _lengths(_judge(self.problem, rung.solution.model), errors, gains * kept)
+        return ((gains > 0) & kept[np.argmin(lengths)]).sum(1, dtype=np.int32)
 
-    def fit(self, part: Part, start: Blocks, ranks: Any) -> Solution:
-        """The unconstrained model of these ranks that the start leads to."""
-        return fitted(part, self.blank._replace(model=cut(*start, ranks, self.caps), ranks=ranks))
+    @cached_property
+    def room(self) -> int:
+        """The most columns of a model that is searched for."""
+        return room_for(self.y.shape, self.caps)
 
-    def constrained(self, rung: Rung, width: int) -> Rung:
-        """The model under the user's constraint, if there is one. No model has more than `width` blocks."""
+    def fit(self, part: Part, start: Blocks, ranks: Any, like: Solution | None = None) -> Solution:
+        """The unconstrained model of these ranks that the start leads to, weighed as one `like` it."""
+        first = (self.blank if like is None else like)._replace(
+            model=cut(*start, ranks, self.caps), ranks=ranks
+        )
+        needless = self.own.fit.settled and np.sum(ranks) > self.own.size[1]
+        # Maps that want every column that the cap allows are a scene's.
+        scene = np.sum(ranks) > self.room or np.max(ranks) == self.caps.max_rank > 1
+        doubt = scalar(Doubt.RIVAL if needless else Doubt.MISFIT)
+        return fitted(part, first)._replace(exceeds_caps=scalar(scene, bool), doubt=doubt)
+
+    def searched(self, solution: Solution, ranks: Array, exact: bool) -> Solution:
+        """The best model with at most, or `exact`ly, these ranks, if a search has room for the solution."""
+        if np.sum(solution.ranks) > self.room or min(self.y.shape) == 1:
+            return solution
+        room = (
+            self.room // 2 if 3 * np.sum(solution.ranks) <= self.room else self.room
+        )  # its steps are cheaper
+        return searched(self.problem, solution, ranks, exact, room, scalar(1, np.uint32), 1)
+
+    def constrained(self, rung: Rung) -> Rung:
+        """The model under the user's constraint, if there is one."""
         if not self.options.nonnegative:
             return rung
+        width = min(5 * (1 + max(rung.blocks - 1, 0) // 5), self.caps.max_blocks)  # few widths, few programs
         solution = constrain(self.problem, narrowed(rung.solution, width), self.options)
         return self.rung(solution, nonnegative=True)._replace(earns=rung.earns)
 
@@ -190,5 +237,5 @@ class Ladder:
         kept = kept.astype(self.unit.dtype)
         return part_of(self.problem, self.filled, self.blank.slice_weights, kept, self.caps)
 
-    def _gains(self, c: Array, slice_weights: Array) -> list[np.ndarray]:
-        return [np.asarray(x) for x in column_gains(self.filled, c, slice_weights)]
+    def _gains(self, c: Array) -> list[np.ndarray]:
+        return [np.asarray(x) for x in column_gains(self.filled, c, self.blank.slice_weights)]

@@ -8,11 +8,12 @@ import numpy as np
 from jaxbtd._core.model import BTD
 from jaxbtd._core.options import Options
 from jaxbtd._solver.problem import Problem
+from jaxbtd._solver.reduce import is_shorter
 from jaxbtd._solver.solution import Solution
 from jaxbtd._survey.ladder import Blocks, Ladder, Rung, blocks_of, narrowed
 from jaxbtd._survey.sized import Part, fitted, separate
 from jaxbtd._survey.surveyed import STABLE
-from jaxbtd._unmix.constrain import rough_blocks
+from jaxbtd._unmix.constrain import constrain, is_scene, materials
 
 _FEWEST_SLICES_A_BLOCK = 4
 
@@ -31,37 +32,43 @@ def stability(ladder: Ladder, rung: Rung, final: Rung) -> tuple[float, float]:
         others = blocks_of(again.model)
         if options.nonnegative:
             others = _nonnegative(part.problem, narrowed(again, len(found[0])), options, reverse=seed > 0)
-        return float(
-            _pair_up(found, others, part.kept)[1][np.asarray(final.solution.ranks) > 0].min(initial=1)
-        )
+        return float(_pair_up(found, others, part)[1][np.asarray(final.solution.ranks) > 0].min(initial=1))
 
     if (restart := agreement(ladder.whole, seed=1)) < STABLE and options.nonnegative:
         return restart, np.nan
     # Half of the slices must still tell the blocks apart, and unmixing learns from the pixels.
-    unmixed = options.nonnegative and solution.exceeds_caps
+    unmixed = options.nonnegative and is_scene(solution)
     by_slices = ladder.live.sum() >= _FEWEST_SLICES_A_BLOCK * rung.blocks and not unmixed
-    return restart, min(map(agreement, ladder.slice_halves if by_slices else ladder.pixel_halves))
+    halves = min(map(agreement, ladder.slice_halves)) if by_slices else 0.0
+    # A block that few slices hold is missing from one half of them.
+    return restart, halves if halves >= STABLE else max(halves, min(map(agreement, ladder.pixel_halves)))
 
 
 def _again(ladder: Ladder, rung: Rung, part: Part, seed: int) -> Solution:
-    """A model of the rung's size for this part."""
-    solution = rung.solution
-    if solution is ladder.own.solution:  # it alone knows the noise's colour, and more blocks than slices
-        return ladder.decomposed(seed) if seed else fitted(part, solution)
+    """The best model of the rung's ranks that this part leads to. A local minimum is no rival."""
+    solution, blocks = rung.solution, blocks_of(rung.solution.model)
     start, ranks = separate(part, ladder.caps, rung.blocks, seed), np.zeros(ladder.caps.max_blocks, np.int32)
-    ranks[_pair_up(blocks_of(solution.model), start, part.kept)[0]] = solution.ranks
-    return ladder.fit(part, start, ranks)._replace(exceeds_caps=solution.exceeds_caps)
+    ranks[_pair_up(blocks, start, part)[0]] = solution.ranks
+    again = ladder.fit(part, start, ranks, solution)
+    if _pair_up(blocks, blocks_of(again.model), part)[1][np.asarray(solution.ranks) > 0].min() < STABLE:
+        if seed:
+            again = ladder.searched(again, again.ranks, True)
+        elif is_shorter(solution.weighing(part.problem), kept := fitted(part, solution), again):
+            again = kept
+    return again._replace(exceeds_caps=solution.exceeds_caps)
 
 
 def _nonnegative(problem: Problem, solution: Solution, options: Options, reverse: bool) -> Blocks:
-    """The blocks under the constraint, unpolished. On the reversed tensor unmixing starts elsewhere."""
+    """The blocks under the constraint. A scene's are left unpolished, and its `reverse` is unmixed afresh."""
+    if not is_scene(solution):
+        return blocks_of(constrain(problem, solution, options).model)
     order = slice(None, None, -1 if reverse else 1)
     a, b, c, weights = map(np.asarray, (*solution.model, solution.slice_weights))
     turned: Any = a[:, order], b[:, order], c[order], weights[order]
     solution = solution._replace(model=BTD(*turned[:3]), slice_weights=turned[3])
     if reverse:
         problem = jax.tree.map(lambda x: np.flip(np.asarray(x)), problem)
-    maps, c = map(np.asarray, rough_blocks(problem, solution, options, np.zeros(len(c), bool))[:2])
+    maps, c = map(np.asarray, materials(problem, solution, options.caps)[:2])
     return maps[:, order, order], c[order]
 
 
@@ -71,12 +78,14 @@ def _cosines(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.abs(rows[0].conj() @ rows[1].T) / np.where(sizes > 0, sizes, 1)
 
 
-def _pair_up(blocks: Blocks, others: Blocks, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each block its partner among the others, and the cosine between the two on the `kept` entries."""
+def _pair_up(blocks: Blocks, others: Blocks, part: Part) -> tuple[np.ndarray, np.ndarray]:
+    """For each block its partner among the others, and the cosine between the two where the part holds data."""
     from scipy.optimize import linear_sum_assignment  # slow to import
 
+    seen = part.kept if part.problem.observed is None else np.asarray(part.problem.observed)
     (maps, c), (other_maps, other_c) = (
-        (np.asarray(maps) * kept.any(2), np.asarray(c).T * kept.any((0, 1))) for maps, c in (blocks, others)
+        (np.asarray(maps) * np.sqrt(seen.mean(2)), np.asarray(c).T * seen.any((0, 1)))
+        for maps, c in (blocks, others)
     )
     congruence = np.minimum(_cosines(maps, other_maps) * _cosines(c, other_c), 1)
     own, partners = linear_sum_assignment(congruence, maximize=True)

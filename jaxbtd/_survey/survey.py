@@ -26,9 +26,10 @@ def survey(
 ) -> Surveyed:
     """Fit models of growing size, and choose the largest whose every term is stable and earns its place.
 
-    Use it on measurements, which are never exactly low-rank. A term earns its place if it stands out of
-    what the model leaves. A block is stable if it comes back from another start and from each half of
-    the data. The result has the `fits`, the `best` one, the evidence, and the `reason` in a sentence.
+    Use it on measurements, which are never exactly low-rank. A model earns its place if, under the noise
+    that it leaves, no smaller one has a shorter description. A block is stable if it comes back from another
+    start and from each half of the data. The result has the `fits`, the `best` one, the evidence, and the
+    `reason` in a sentence.
 
     Args:
         y: (I, J, K), real, complex or integer.
@@ -60,37 +61,39 @@ class _Entry(NamedTuple):
 
 
 def _survey(ladder: Ladder) -> Surveyed:
-    leading, others = ladder.climb()
-    nonnegative, most = ladder.options.nonnegative, ladder.caps.max_blocks
-    earning = max((rung.blocks for rung in leading if rung.earns), default=most)
-    width = min(earning + 1, most)
+    (earning, others), nonnegative = ladder.climb(), ladder.options.nonnegative
 
-    best, fallback, entries = None, None, []
-    for rung in reversed([rung for rung in leading if rung.blocks <= earning]):
-        entry = _Entry(ladder.constrained(rung, width))
-        # Each test of a nonnegative model may have to unmix, so only those that decide are made.
-        if not nonnegative or (rung.earns and best is None):
-            entry = _Entry(entry.rung, *stability(ladder, rung, entry.rung))
-        if best is None and rung.earns and entry.restart >= STABLE and entry.halves >= STABLE:
+    def tested(rung: Rung) -> _Entry:
+        final = ladder.constrained(rung)
+        return _Entry(final, *stability(ladder, rung, final))
+
+    # Go up to the first model that earns its place and does not come back, after one that does.
+    best, entries, settled = None, [], ladder.own.fit.settled
+    for rung in earning:
+        entries.append(entry := tested(rung))
+        if (entry.restart >= STABLE and entry.halves >= STABLE) or (settled and rung is earning[-1]):
             best = entry
-        if rung.solution is ladder.own.solution:
-            fallback = entry
-        entries.append(entry)
-    if (best := best or fallback) is None:
-        entries.append(best := _Entry(ladder.constrained(ladder.own, max(width, ladder.own.blocks))))
+        elif best is not None and not settled:
+            break
+    if best is None:
+        entries.append(best := _Entry(ladder.constrained(ladder.own)))
 
-    # One block too many, and other ranks, show what the best model's size is worth.
-    for rung in leading:
-        if rung.blocks == earning + 1 and not (nonnegative and best.rung.blocks < earning):
-            evidence = () if nonnegative else stability(ladder, rung, rung)
-            entries.append(_Entry(ladder.constrained(rung, width), *evidence))
-    if nonnegative:
-        others = [_thinned(ladder, best.rung)] if best.rung.size[1] > best.rung.blocks else []
-    for rung in others:
-        if rung.blocks <= width and rung.size not in [entry.rung.size for entry in entries]:
-            entries.append(_Entry(rung))
+    # Smaller models, one block too many, and other ranks show what the best model's size is worth.
+    for count in range(1, best.rung.blocks + 2):
+        rungs = [rung for rung in others if rung.blocks == count]
+        if rungs and count not in [entry.rung.blocks for entry in entries]:
+            alike = min(
+                rungs,
+                key=lambda rung: abs(rung.size[1] / count - best.rung.size[1] / max(best.rung.blocks, 1)),
+            )
+            # Each test of a nonnegative model may have to unmix, so only those that decide are made.
+            entries.append(_Entry(ladder.constrained(alike)) if nonnegative else tested(alike))
+        entries += [] if nonnegative else map(_Entry, rungs)
+    if nonnegative and best.rung.size[1] > best.rung.blocks:
+        entries.append(_Entry(_thinned(ladder, best.rung)))
+    distinct = {entry.rung.size: entry for entry in (*reversed(entries), best)}
+    entries = [distinct[size] for size in sorted(distinct)]
 
-    entries.sort(key=lambda entry: entry.rung.size)
     found = Surveyed(
         fits=tuple(entry.rung.fit for entry in entries),
         chosen=[entry is best for entry in entries].index(True),
@@ -106,4 +109,4 @@ def _thinned(ladder: Ladder, rung: Rung) -> Rung:
     """A nonnegative model at rank 1."""
     ranks = scalar(np.asarray(rung.solution.ranks) > 0)
     solution = rung.solution._replace(ranks=ranks, exceeds_caps=scalar(False, bool))
-    return ladder.constrained(Rung(solution, rung.fit), len(ranks))
+    return ladder.constrained(Rung(solution, rung.fit))

@@ -18,6 +18,7 @@ from jaxbtd._noise.spectrum import count_above_noise
 from jaxbtd._runtime.staging import stage
 from jaxbtd._runtime.tracing import fixed_point, known, when
 from jaxbtd._solver.problem import Problem
+from jaxbtd._solver.reduce import is_shorter
 from jaxbtd._solver.refine import Refined, refine
 from jaxbtd._solver.solution import Solution
 from jaxbtd._solver.starts.structure import given_ranks
@@ -60,7 +61,7 @@ def _clearly_signed(maps: Array, white_c: Array, ranks: Array) -> Bool[Array, ""
 
 
 @stage("unmixing")
-def _materials(problem: Problem, solution: Solution, options: Options) -> tuple[Array, Array, Array]:
+def materials(problem: Problem, solution: Solution, options: Options) -> tuple[Array, Array, Array]:
     """Maps, C and ranks by unmixing."""
     model, weights = solution.model, solution.slice_weights
     present = -jnp.sort(-solution.ranks) > 0
@@ -76,12 +77,19 @@ def _materials(problem: Problem, solution: Solution, options: Options) -> tuple[
 
 
 @stage()
-def _as_found(solution: Solution, signed: Array) -> tuple[Array, Array, Array]:
-    """The maps and C with their best signs, and whether to unmix instead."""
-    weights = solution.slice_weights
+def _as_found(solution: Solution, signed: Array) -> tuple[Array, Array, Array, Array]:
+    """The maps and C with their best signs, whether they are a scene's, and whether to try unmixing."""
+    weights, ranks = solution.slice_weights, solution.ranks
     maps, c = _positive_blocks(solution.model)
-    scene = solution.exceeds_caps | _clearly_signed(maps, c * weights[:, None], solution.ranks)
-    return maps, c, scene & ~(signed & (weights > 0)).any()
+    can_unmix = ~(signed & (weights > 0)).any()
+    doubtful = solution.exceeds_caps | _clearly_signed(maps, c * weights[:, None], ranks)
+    return maps, c, can_unmix & is_scene(solution), can_unmix & doubtful
+
+
+@stage()
+def is_scene(solution: Solution) -> Bool[Array, ""]:
+    """Whether the data exceeds the caps with maps that are pictures, most of which have a rank above 1."""
+    return solution.exceeds_caps & ((solution.ranks > 1).sum() > (solution.ranks == 1).sum())
 
 
 @stage()
@@ -94,31 +102,34 @@ def _solve_c(signed: Array, waiting: Array, gram: Array, rhs: Array, c: Array) -
     return jnp.where(waiting, c, solved)
 
 
-def rough_blocks(problem: Problem, solution: Solution, options: Options, signed: Any) -> tuple[Array, ...]:
-    """The maps, C and ranks from which `constrain` starts, and whether they come from unmixing."""
-    maps, c, scene = _as_found(solution, signed)
-    found = maps, c, solution.ranks
-    return *when(scene, lambda _: _materials(problem, solution, options.caps), found), scene
-
-
 def constrain(
     problem: Problem, solution: Solution, options: Options, signed: Bool[Array, " K"] | None = None
 ) -> Solution:
     """Refit with nonnegative factors, except in the `signed` rows of C.
 
-    Often low rank has already found nonnegative blocks. If it has not, or the data exceeds the caps as
-    a real scene does, the blocks are taken to be materials and C is found by unmixing.
+    Often low rank has already found nonnegative blocks. If it has not, the blocks may be materials, whose C
+    is found by unmixing, and the criterion chooses. Those of a real scene are materials in any case.
     """
     free: Any = np.zeros(problem.y.shape[2], bool) if signed is None else signed
-    maps, c, ranks, scene = rough_blocks(problem, solution, options, free)
-    start = BTD(*nonnegative_factors(maps, ranks, solution.model.a.shape[2]), _clipped(c, free))
+    maps, c, scene, doubtful = _as_found(solution, free)
+    weighing = solution.weighing(problem)
 
-    # A and B are rough at first, and would drag C along: C waits until they have settled.
-    def settle(last: Refined, index: Array) -> tuple[Refined, Array]:
-        solve_c = Partial(_solve_c, free, index == 0)
-        refined = refine(solution.weighing(problem), last.model, solution.slice_weights, nonnegative, solve_c)
-        sweeps = known(last.sweeps) + known(refined.sweeps)
-        return refined._replace(sweeps=sweeps), known(scene) & known(solution.exceeds_caps)
+    def attempt(best: Solution, index: Array) -> tuple[Solution, Array]:
+        unmixing, found = known(scene) | (index > 0), (maps, c, solution.ranks)
+        own_maps, own_c, ranks = when(unmixing, lambda _: materials(problem, solution, options.caps), found)
+        start = BTD(*nonnegative_factors(own_maps, ranks, solution.model.a.shape[2]), _clipped(own_c, free))
 
-    refined = fixed_point(settle, Refined(start, solution.sweeps, solution.converged), 2)[0]
-    return solution._replace(**refined._asdict(), ranks=ranks)
+        # A and B are rough at first, and would drag C along: C waits until they have settled.
+        def settle(last: Refined, index: Array) -> tuple[Refined, Array]:
+            solve_c = Partial(_solve_c, free, index == 0)
+            refined = refine(weighing, last.model, solution.slice_weights, nonnegative, solve_c)
+            return refined._replace(sweeps=known(last.sweeps) + known(refined.sweeps)), known(scene)
+
+        refined = fixed_point(
+            settle, Refined(start, solution.sweeps, solution.converged, solution.misfit), 2
+        )[0]
+        new = solution._replace(**refined._asdict(), ranks=ranks)
+        worse = when(index > 0, lambda _: is_shorter(weighing, best, new), index > 0)
+        return when(~known(worse), lambda _: new, best), unmixing | ~known(doubtful)
+
+    return fixed_point(attempt, solution, 2)[0]

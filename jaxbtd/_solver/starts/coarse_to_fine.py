@@ -1,6 +1,6 @@
 """Finding the blocks when entries are missing or may be outliers."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +9,17 @@ from jax import Array
 from jaxbtd._core.contractions import divide, power
 from jaxbtd._core.model import reconstruct
 from jaxbtd._core.options import Options
+from jaxbtd._core.solves import shrinking
 from jaxbtd._noise.outliers import robust_pixel_noise, typical_size
 from jaxbtd._noise.spectrum import noise_edge
 from jaxbtd._runtime.staging import stage
 from jaxbtd._runtime.tracing import either, fixed_point, known, scalar, when
 from jaxbtd._solver.problem import Problem
-from jaxbtd._solver.refine import SWEEPS_AT_A_TIME
-from jaxbtd._solver.solution import Solution, unweighted
+from jaxbtd._solver.refine import SWEEPS_AT_A_TIME, refine
+from jaxbtd._solver.solution import Solution, unweighted, weighted
 from jaxbtd._solver.starts.images import dominant_blocks, image_coarseness, is_image
-from jaxbtd._solver.starts.race import Reading, race
+from jaxbtd._solver.starts.known_c import blocks_along
+from jaxbtd._solver.starts.own_noise import first_model
 from jaxbtd._solver.starts.slice_space import slice_space
 from jaxbtd._solver.starts.structure import no_blocks
 from jaxbtd._solver.starts.subspace import SliceSpace
@@ -29,6 +31,19 @@ _SHRINKAGE = 0.3
 _HARDLY_SEEN = 0.25
 # Sweeps of a round where all is seen. Each closes the gap to a pixel's data by the share that is seen of it.
 _FEWEST_SWEEPS = 4
+
+
+class Reading(NamedTuple):
+    """How one round is to read the tensor that it has filled in."""
+
+    by_slice: Array
+    """The share of each slice that counts."""
+    by_pixel: Array
+    """How much of each pixel counts, over the usual share."""
+    coarseness: Array
+    """Only what stands this many times above the noise is seen."""
+    shrinkage: Array
+    sweeps: Array
 
 
 def coarse_to_fine(
@@ -54,15 +69,15 @@ def coarse_to_fine(
         space = slice_space(filled, caps.max_blocks, seed, rough=known(blur) > 0, echo=echo)
         reading, finer = _reading(space, by_slice, by_pixel, blur, image)
 
-        def raced() -> Solution:
-            return race(judged._replace(least_scale=least_scale), filled, space, caps, reading, seed)
+        def read() -> Solution:
+            return _fitted(judged._replace(least_scale=least_scale), filled, space, caps, reading, seed)
 
         def dominant() -> Solution:
             found = dominant_blocks(space, caps)
             return found._replace(pixel_noise=_pixel_noise(problem, found))
 
         final = image & (known(finer) == 0)
-        solution = either(final, dominant, raced) if stop_at_images else raced()
+        solution = either(final, dominant, read) if stop_at_images else read()
         settled = (known(blur) == 0) & known(_same_ranks(solution.ranks, last.ranks))
         return (solution, finer), (final & known(is_image(solution))) | (settled & ~final)
 
@@ -74,6 +89,21 @@ def coarse_to_fine(
     if stop_at_images:
         doubtful &= ~known(is_image(found))
     return when(doubtful, lambda found: without_unseen_columns(found.weighing(problem), found), found)
+
+
+def _fitted(
+    problem: Problem, filled: Array, space: SliceSpace, caps: Options, reading: Reading, seed: Array
+) -> Solution:
+    """The first model of the `filled` tensor, which has this `space`, after a few sweeps on the problem."""
+    by_slice, by_pixel, coarseness, shrinkage, sweeps = reading
+    start, view = first_model(filled, space, known(by_pixel) > 0, caps, coarseness, seed)
+    if problem.c is not None:
+        start = blocks_along(problem.c, filled, view, caps, coarseness)
+    solution = weighted(start, view, by_slice, by_pixel)
+    if problem.pixel_noise is not None:
+        solution = solution._replace(pixel_noise=problem.pixel_noise)
+    arguments = solution.weighing(problem), start.model, solution.slice_weights, shrinking(shrinkage)
+    return solution._replace(**refine(*arguments, max_sweeps=known(sweeps))._asdict())
 
 
 @stage()

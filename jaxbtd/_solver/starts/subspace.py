@@ -1,9 +1,11 @@
 """The space of matrices that slices span, in units of their noise."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxbtd._core.contractions import divide
@@ -106,12 +108,17 @@ def inverse_noise(variance: Array) -> Array:
     return divide(1.0, jnp.sqrt(variance))
 
 
-def random_matrix(seed: Array, shape: tuple[int, int]) -> Array:
-    """Uniform numbers in (-1, 1) from an integer hash, which compiles far faster than `jax.random`."""
-    bits = seed + (1 + lax.iota(jnp.uint32, shape[0] * shape[1]).reshape(shape)) * jnp.uint32(0x9E3779B9)
+def random_matrix(seed: Array, shape: tuple[int, ...], dtype: DTypeLike = jnp.float32) -> Array:
+    """Uniform numbers in (-1, 1) from an integer hash, which compiles far faster than `jax.random`.
+
+    Complex ones have such real and imaginary parts.
+    """
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        return lax.complex(*random_matrix(seed, (2, *shape), jnp.finfo(dtype).dtype))
+    bits = seed + (1 + lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)) * jnp.uint32(0x9E3779B9)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35, 0x85EBCA6B):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-    return bits.astype(jnp.int32) * 2.0**-31
+    return bits.astype(jnp.int32).astype(dtype) * 2.0**-31
 
 
 def orthonormalize(matrices: Inexact[Array, "P I J"]) -> Inexact[Array, "P I J"]:

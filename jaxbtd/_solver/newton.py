@@ -1,0 +1,190 @@
+"""The second-order refiner: Levenberg-Marquardt steps on A, B and C together.
+
+Every block of J^H J is a product of Gram matrices and factors, so neither it nor the Jacobian J is formed.
+Conjugate gradients solve for the step, and are preconditioned by the normal equations of the sweeps.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jaxbtd._core.contractions import divide, power
+from jaxbtd._core.linalg import solve_positive
+from jaxbtd._runtime.tracing import fixed_point, select
+from jaxbtd._solver.starts.subspace import random_matrix
+from jaxbtd._solver.terms import Terms, overlaps, stacked, tensor_of, unstacked
+
+# Conjugate gradients end after so many rounds, or with one that adds this share to the gain.
+_ROUNDS, _LAST_GAIN = 15, 1e-3
+# Over the largest curvature. Only a step with a small damping says how far off the minimum is.
+_FIRST_DAMPING, _SMALL_DAMPING, _DAMPING_RANGE = 0.02, 1e-2, (1e-6, 1e2)
+# A goal is out of reach if so many more steps like the last would not get there.
+_HOPE = 10
+
+
+class Target(NamedTuple):
+    """What is fitted: the error is sum(weights * |y - x|^2) + rest."""
+
+    y: Inexact[Array, "I J K"]
+    weights: Float[Array, "I J K"] | None
+    rest: Float[Array, ""]
+    """The error that no model changes, such as what compression left out."""
+    entries: Float[Array, ""]
+    """How many the error sums, with those of the rest."""
+
+    def weighted(self, x: Inexact[Array, "I J K"]) -> Inexact[Array, "I J K"]:
+        return x if self.weights is None else self.weights * x
+
+
+class Descent(NamedTuple):
+    """How `newton` ended."""
+
+    terms: Terms
+    error: Float[Array, ""]
+    steps: Int[Array, ""]
+    stationary: Bool[Array, ""]
+
+
+def _pulled_back(tensor: Inexact[Array, "I J K"], factors: Array) -> Inexact[Array, "3 M N"]:
+    """J^H tensor."""
+    a, b, c = unstacked(factors.conj(), tensor.shape)
+    combined = tensor @ c
+    along_c = jnp.tensordot(tensor, a[:, None] * b, ((0, 1), (0, 1)))
+    return stacked((combined * b).sum(1), (combined * a[:, None]).sum(0), along_c)
+
+
+def _gram_product(factors: Array, grams: Array, direction: Array, pairs: Any = True) -> Array:
+    """J^H J direction for a complete tensor, in which only these `pairs` of terms see each other."""
+    moved, first, second = overlaps(direction, factors), jnp.roll(grams, 1, 0) * pairs, jnp.roll(grams, 2, 0)
+    return direction @ (first * second) + factors @ (
+        jnp.roll(moved, 1, 0) * (second * pairs) + first * jnp.roll(moved, 2, 0)
+    )
+
+
+class _Quadratic(NamedTuple):
+    """The Gauss-Newton model of the error around some terms."""
+
+    curvature: Callable[[Array], Array]
+    """direction -> J^H W J direction."""
+    diagonal: Inexact[Array, "3 N N"]
+    """Its blocks on the diagonal, for even weights."""
+    ties: Inexact[Array, "3 N N"]
+    """Projects on the directions in which absent terms stay zero and a block keeps one column of C."""
+
+    def solve(self, slope: Array, shift: Array, rounds: int, last_gain: float) -> tuple[Array, Array]:
+        """The step that solves (J^H W J + shift) step = slope, and its inner product with the slope."""
+        identity = jnp.eye(self.ties.shape[1], dtype=self.ties.dtype)
+        matrices = self.ties @ (self.diagonal + shift * identity) @ self.ties + identity - self.ties
+        preconditioner = self.ties @ jax.vmap(solve_positive, (0, None))(matrices, identity)
+
+        def improve(carry: tuple[Array, ...], _: Array) -> tuple[tuple[Array, ...], Array]:
+            step, left, direction, last, gain = carry
+            smoothed = left @ preconditioner
+            size = jnp.vdot(left, smoothed).real
+            direction = smoothed + divide(size, last) * direction
+            curved = self.curvature(direction) + shift * direction
+            length = jnp.maximum(divide(size, jnp.vdot(direction, curved).real), 0)
+            done = length * size <= last_gain * gain
+            return (
+                step + length * direction,
+                left - length * curved,
+                direction,
+                size,
+                gain + length * size,
+            ), done
+
+        zero, still = jnp.zeros_like(shift), jnp.zeros_like(slope)
+        step, *_, gain = fixed_point(improve, (still, slope, still, zero, zero), rounds)[0]
+        return step, gain
+
+
+def _quadratic(target: Target, terms: Terms) -> _Quadratic:
+    factors, together = terms.factors, terms.together().astype(terms.factors.dtype)
+    grams, alone = overlaps(factors, factors), together * jnp.eye(len(together), dtype=together.dtype)
+    diagonal = jnp.roll(grams, 1, 0) * jnp.roll(grams, 2, 0)
+    ties = jnp.stack([alone, alone, divide(together, together.sum(1))])
+    if target.weights is None:
+        return _Quadratic(lambda direction: _gram_product(factors, grams, direction), diagonal, ties)
+
+    def curvature(direction: Array) -> Array:
+        moved = jax.jvp(lambda x: tensor_of(x, target.y.shape), (factors,), (direction,))[1]
+        return _pulled_back(target.weighted(moved), factors)
+
+    return _Quadratic(curvature, diagonal * target.weights.mean(), ties)
+
+
+def newton(
+    target: Target,
+    start: Terms,
+    max_steps: Array | int,
+    tolerance: Array | float,
+    ridge: Array | float = 0.0,
+    goal: Array | float = jnp.nan,
+) -> Descent:
+    """Step until the error can fall by no more than `tolerance` noise variances. Absent terms stay zero.
+
+    The share `ridge` of the error is spent on keeping the factors small. That stops terms from growing and
+    cancelling, and fades as the fit gets exact. A fit ends early once it is clear whether it will reach an
+    error `goal`.
+    """
+    real = target.rest.dtype
+    exact = (2 * jnp.finfo(real).eps) ** 2 * target.weighted(power(target.y)).sum()
+
+    def left_by(factors: Array) -> tuple[Array, Array]:
+        residual = target.y - tensor_of(factors, target.y.shape)
+        return residual, target.weighted(power(residual)).sum() + target.rest
+
+    def advance(carry: tuple[Array, ...], _: Array) -> tuple[tuple[Array, ...], Array]:
+        factors, residual, error, damping, _ = carry
+        around, penalty = (
+            _quadratic(target, start._replace(factors=factors)),
+            divide(ridge * error, power(factors).sum()),
+        )
+        stiffness = damping * jnp.abs(around.diagonal).max()
+        slope = _pulled_back(target.weighted(residual), factors) - penalty * factors
+        step, promised = around.solve(slope, penalty + stiffness, _ROUNDS, _LAST_GAIN)
+        promised += stiffness * power(step).sum()
+
+        moved = factors + step, *left_by(factors + step)
+        # The difference of the two errors would drown in float32.
+        gain = jnp.vdot(target.weighted(residual - moved[1]), residual + moved[1]).real
+        gain -= penalty * jnp.vdot(step, 2 * factors + step).real
+        factors, residual, error = select(gain > 0, moved, (factors, residual, error))
+
+        telling = damping < _SMALL_DAMPING
+        damping *= jnp.where(gain > 0, jnp.maximum(1 / 4, 1 - (2 * gain / promised - 1) ** 3), 4)
+        stationary = telling & (promised * target.entries <= tolerance * error)
+        stationary |= (error <= exact) | (damping > _DAMPING_RANGE[1])
+        decided = (
+            telling & (gain > 0) & (_HOPE * promised < jnp.maximum(error - goal, (goal - error) / _HOPE))
+        )
+        damping = jnp.maximum(damping, _DAMPING_RANGE[0])
+        return (factors, residual, error, damping, stationary), stationary | decided
+
+    first = start.factors, *left_by(start.factors), jnp.asarray(_FIRST_DAMPING, real), jnp.zeros((), bool)
+    (factors, _, error, _, stationary), steps, _ = fixed_point(advance, first, max_steps)
+    return Descent(start._replace(factors=factors), error, steps, stationary)
+
+
+def is_determined(target: Target, terms: Terms) -> Bool[Array, ""]:
+    """Whether the blocks cannot move without moving their sum: J is singular only as any BTD's must be.
+
+    A random move is recovered from what it does to the sum. What is lost must leave each block as it is.
+    """
+    around, factors = _quadratic(target, terms), terms.factors
+    size = jnp.diagonal(around.diagonal, 0, 1, 2).real[:, None]
+    move = random_matrix(jnp.uint32(0), factors.shape, size.dtype) * (factors != 0)
+    move = divide(move, jnp.sqrt(size)).astype(factors.dtype) @ around.ties
+    shift = jnp.finfo(size.dtype).eps * size.max()
+    lost = move - around.solve(around.curvature(move), shift, 300, 1e-12)[0]
+
+    def change(direction: Array) -> Array:
+        within = _gram_product(factors, overlaps(factors, factors), direction, terms.together())
+        return jnp.vdot(direction, within).real
+
+    missed, whole = lax.map(change, jnp.stack([lost, move]))
+    return missed <= 1e-5 * whole

@@ -1,0 +1,141 @@
+"""A problem as the search and the second-order refiner take it: at unit energy, and cut down to a core."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxbtd._core.contractions import divide, power
+from jaxbtd._core.linalg import orthonormal_columns, singular_values
+from jaxbtd._core.model import BTD, reconstruct
+from jaxbtd._noise.spectrum import LEEWAY, crowding, noise_edge
+from jaxbtd._runtime.staging import stage
+from jaxbtd._solver.criterion import Judge
+from jaxbtd._solver.newton import Target
+from jaxbtd._solver.problem import Problem, plausible
+from jaxbtd._solver.solution import Solution
+from jaxbtd._solver.starts.subspace import random_matrix
+from jaxbtd._solver.terms import Terms, stacked, unstacked
+
+# Up to so many entries times terms, holes stay holes in the search. Compression needs them filled.
+_FEW_PRODUCTS = 2**19
+# A search refines no rival down to roundoff, so it takes errors below this share of the energy for equal.
+UNRESOLVED = 3e-8
+
+
+class Weighed(NamedTuple):
+    """The data under its noise, mask and weights."""
+
+    target: Target
+    judge: Judge
+    gain: Float[Array, " K"]
+    """The factor that each slice was given."""
+
+    def scaled(self, model: BTD) -> BTD:
+        """A model of the data as one of the target."""
+        return model._replace(c=model.c * self.gain[:, None])
+
+    def residual(self, model: BTD) -> Inexact[Array, "I J K"]:
+        """What a model of the data leaves, scaled so that every entry that counts has the same noise."""
+        residual = self.target.y - reconstruct(self.scaled(model))
+        return residual if self.target.weights is None else jnp.sqrt(self.target.weights) * residual
+
+    def length(self, model: BTD) -> Float[Array, ""]:
+        """The description length of a model of the data."""
+        return self.judge.length(power(self.residual(model)).sum(), self.scaled(model))
+
+
+def weighed(problem: Problem, model: BTD, slice_weights: Array, coloured: Array) -> Weighed:
+    """The problem under these weights. What the model leaves shows outliers, and `coloured` noise."""
+    y, real = problem.y, slice_weights.dtype
+    weights = None if problem.observed is None else problem.weights(y - reconstruct(model))
+    if problem.pixel_weights is not None:
+        weights = jnp.broadcast_to(problem.pixel_weights[..., None], y.shape) * (
+            1 if weights is None else weights
+        )
+    energy = (power(y) if weights is None else weights * power(y)).sum((0, 1))
+    gain = divide(slice_weights, jnp.sqrt(energy @ slice_weights**2)) * (energy > 0)
+    counts = jnp.broadcast_to((gain > 0) if weights is None else (gain > 0) & (weights > 0), y.shape)
+    shape = jnp.stack([counts.any(others).sum(dtype=real) for others in ((1, 2), (0, 2), (0, 1))])
+    entries, one = counts.sum(dtype=real), jnp.ones(3, real)
+    judge = Judge(shape, entries, jnp.asarray(1 + jnp.iscomplexobj(y), real), one)
+    white = Weighed(Target(y * gain, weights, 0 * entries, entries), judge, gain)
+    return white._replace(
+        judge=judge._replace(crowding=jnp.where(coloured, crowding(white.residual(model)), 1))
+    )
+
+
+@stage()
+def is_shorter(problem: Problem, solution: Solution, rival: Solution) -> Bool[Array, ""]:
+    """Whether the solution has the shorter description, under the rival's noise."""
+    data = weighed(problem, rival.model, rival.slice_weights, rival.coloured)
+    return data.length(solution.model) < data.length(rival.model)
+
+
+class Core(NamedTuple):
+    """A tensor within the few leading directions of each long axis."""
+
+    target: Target
+    bases: tuple[Array | None, ...]
+    """Orthonormal columns for each axis, or None if it is whole."""
+    most: Array
+    """How many rank-one terms are enough for it, or as many as its entries can determine."""
+    overflows: Array | bool
+    """The data needs more terms than it has room for, so no model of it can be settled."""
+
+    def shrunk(self, terms: Terms, shape: tuple[int, ...]) -> Terms:
+        """Terms of the tensor, which has this shape, as terms of the core."""
+        pairs = zip(self.bases, unstacked(terms.factors, shape), strict=True)
+        return terms._replace(factors=stacked(*(x if u is None else u.conj().T @ x for u, x in pairs)))
+
+    def expanded(self, terms: Terms) -> Terms:
+        """Terms of the core as terms of the tensor."""
+        pairs = zip(self.bases, unstacked(terms.factors, self.target.y.shape), strict=True)
+        return terms._replace(factors=stacked(*(x if u is None else u @ x for u, x in pairs)))
+
+
+def _leading_directions(x: Inexact[Array, "N ..."], count: int) -> Inexact[Array, "N count"]:
+    unfolded = x.reshape(len(x), -1)
+
+    def improve(_: Array, basis: Array) -> Array:
+        return orthonormal_columns(unfolded @ (basis.conj().T @ unfolded).conj().T)
+
+    return lax.fori_loop(0, 3, improve, random_matrix(jnp.uint32(0), (len(unfolded), count), unfolded.dtype))
+
+
+def core_of(data: Weighed, model: BTD, room: int, slices: int, holes: bool) -> Core:
+    """A core of at most room x room x slices. The model stands in for entries that do not count."""
+    target, judge = data.target, data.judge
+    most = jnp.clip(0.95 * target.entries // (judge.shape.sum() - 2), 1, room)
+    if holes and target.y.size * room <= _FEW_PRODUCTS:
+        return Core(target._replace(rest=target.rest + UNRESOLVED), (None,) * 3, most, False)
+    whole = target.y
+    if target.weights is not None:
+        estimate = plausible(reconstruct(data.scaled(model)), whole)
+        whole = estimate + jnp.sqrt(target.weights) * (whole - estimate)
+    core, bases, rest = whole, [], target.rest + UNRESOLVED
+    for size in (slices, room, room):
+        core = jnp.moveaxis(core, 2, 0)
+        bases.insert(0, basis := _leading_directions(core, size) if len(core) > size else None)
+        if basis is not None:
+            last, core = core, jnp.tensordot(basis.conj(), core, (0, 0))
+            rest += power(last - jnp.tensordot(basis, core, 1)).sum()
+    reduced = Target(core, None, rest, target.entries)
+    if core.size == whole.size:
+        return Core(reduced, tuple(bases), most, False)
+
+    # What is left out shows the noise, and the rows and columns above it show how many terms there are.
+    variance = rest * judge.excess() / (target.entries * (1 - core.size / whole.size))
+    spectra = [singular_values(x.reshape(len(x), -1)) ** 2 for x in (core, core.swapaxes(0, 1))]
+    edges = variance * noise_edge(judge.shape[:2], target.entries / judge.shape[:2])
+    ranks, clear = (
+        jnp.stack([(spectrum > factor * edge).sum() for spectrum, edge in zip(spectra, edges, strict=True)])
+        for factor in (1, LEEWAY)
+    )
+    full = ranks >= np.array(core.shape[:2]) - 1
+    most = jnp.where(full.any(), most, jnp.minimum(ranks.max() + 2, most))
+    # A scene's terms fade into the noise in a crowd, and go on below it.
+    overflows = (full | (ranks - clear > room // 4)) & (np.array(whole.shape[:2]) > room)
+    return Core(reduced, tuple(bases), most, overflows.any())

@@ -1,0 +1,186 @@
+"""The search over starts and rank moves: one loop over fixed shapes, whose every turn refines one rival.
+
+A round begins with too many terms, and drops and merges them while the criterion falls. Rounds take turns
+to begin from a random CP model, from the best model with two more terms, from the same with its blocks
+taken apart, and from its ranks with random factors.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbtd._core.contractions import power
+from jaxbtd._runtime.staging import stage
+from jaxbtd._runtime.tracing import fixed_point, select
+from jaxbtd._solver.criterion import Judge, margin
+from jaxbtd._solver.moves import dropped, grown, merged, resized
+from jaxbtd._solver.newton import Target, newton
+from jaxbtd._solver.reduce import Core
+from jaxbtd._solver.starts.subspace import random_matrix
+from jaxbtd._solver.terms import Terms, overlaps, tidied
+
+# The work of a search, and what a step costs besides its arithmetic, in floating-point operations.
+_WORK, _OVERHEAD = 1.4e10, 3e6
+_STEPS_FOR_A_START, _STEPS_FOR_A_MOVE = 60, 30
+# In noise variances: how near a fit must come to its minimum, and a start that has terms to spare.
+_TOLERANCE, _ROUGH = 0.1, 1.0
+# A round ends when so many moves in a row have failed, and the search when so many rounds have.
+_TRIES, _PATIENCE = 4, 8
+_FRESH, _MORE_TERMS, _TAKEN_APART, _SAME_RANKS = _KINDS = range(4)
+# Of the ridge that a Gaussian prior on the factors would give. All of it would kill weak terms early on.
+_RIDGE = 0.3
+_SAME_BLOCK, _FAINTEST_NEW_TERM = 0.99, 1e-3
+
+
+class Found(NamedTuple):
+    """How a search ended."""
+
+    terms: Terms
+    """The best model that the ranks allow."""
+    length: Float[Array, ""]
+    rival: Float[Array, ""]
+    """The length of the best allowed model with other blocks."""
+    beyond: Float[Array, ""]
+    """That of the best model that the ranks do not allow."""
+    again: Bool[Array, ""]
+    """Whether a later round came back to the best model."""
+    steps: Int[Array, ""]
+
+
+class _Model(NamedTuple):
+    terms: Terms
+    length: Array
+    error: Array
+
+
+class _Walk(NamedTuple):
+    """Where the search stands."""
+
+    now: _Model
+    allowed: Array
+    """Whether the ranks allow that model."""
+    failures: Array
+    """Moves in a row that did not shorten it."""
+    merging: Array
+    """Whether the next move is a merge, or else a drop."""
+    round: Array
+    """From -1, which begins with the model that the search was given."""
+    found_in: Array
+    """The round that found the best model."""
+
+
+def _same_blocks(one: Terms, other: Terms) -> Bool[Array, ""]:
+    """Whether each block has a match of its rank, as a tensor. Both are tidy."""
+    mine, theirs = (terms.members().astype(terms.factors.dtype) for terms in (one, other))
+    shared = power(mine @ overlaps(one.factors, other.factors).prod(0) @ theirs.T)
+    close = shared >= _SAME_BLOCK**2 * jnp.outer(mine @ one.energies(), theirs @ other.energies()).real
+    matched = (close & (one.ranks()[:, None] == other.ranks())).any(1) | (one.ranks() == 0)
+    return matched.all() & ((one.block >= 0).sum() == (other.block >= 0).sum())
+
+
+def _allows(ranks: Array, exact: bool, terms: Terms) -> Bool[Array, ""]:
+    """Compares how many blocks there are of each rank or more."""
+    least = jnp.arange(1, len(terms.block) + 1)[:, None]
+    own, limits = ((each >= least).sum(1) for each in (terms.ranks(), ranks))
+    return (own == limits).all() if exact else (own <= limits).all()
+
+
+def _proposal(
+    walk: _Walk, best: Terms, core: Core, ranks: Array, exact: bool, seed: Array
+) -> tuple[Terms, Array]:
+    """The next rival, and whether there is one: a move, a cut to the ranks, or the start of a round."""
+    terms, kind, ended = walk.now.terms, (walk.round + 1) % len(_KINDS), walk.failures >= _TRIES
+    fresh, afresh = walk.allowed & (kind == _FRESH), walk.allowed & (kind == _SAME_RANKS)
+    shape = np.array(core.target.y.shape)[:, None, None]
+    spread = (np.arange(shape.max())[:, None] < shape) * np.sqrt(3 / shape)
+    energy = jnp.where(fresh | afresh, 1 / core.most, jnp.maximum(walk.now.error, _FAINTEST_NEW_TERM))
+    new = random_matrix(seed, terms.factors.shape, terms.factors.dtype) * spread.astype(energy.dtype)
+    new *= energy ** (1 / 6)
+
+    base = Terms(best.factors * ~fresh, jnp.where(fresh, -1, best.block))
+    larger = grown(base, jnp.where(fresh, core.most, 2), kind == _TAKEN_APART, new)
+    sized = resized(select(walk.allowed, best, terms), ranks, exact, new, afresh)
+    after = walk.failures // 2
+    smaller, possible = select(walk.merging, merged(terms, after), dropped(terms, after))
+    possible &= ~walk.merging | (ranks.max() > 1)  # a CPD keeps its terms apart
+    return select(ended, select(walk.allowed & ~afresh, larger, sized), smaller), possible | ended
+
+
+def _recorded(found: Found, walk: _Walk) -> tuple[Found, _Walk]:
+    """Take note of the model in which a round has ended, if it has."""
+    (terms, length, _), ended = walk.now, walk.failures >= _TRIES
+    counts, same = ended & walk.allowed, _same_blocks(terms, found.terms)
+    better = counts & ((length < found.length) | jnp.isinf(found.length))
+    found_in = jnp.where(better & ~same & (length < found.length - margin(length)), walk.round, walk.found_in)
+    return Found(
+        *select(better, (terms, length), found[:2]),
+        rival=jnp.where(
+            counts & ~same, jnp.minimum(jnp.maximum(length, found.length), found.rival), found.rival
+        ),
+        beyond=jnp.where(ended & ~walk.allowed, jnp.minimum(length, found.beyond), found.beyond),
+        again=(found.again | (counts & same)) & (walk.round > found_in),
+        steps=found.steps,
+    ), walk._replace(found_in=found_in)
+
+
+def affordable_steps(target: Target, room: int) -> int:
+    """How many steps the work allows."""
+    each_round = 24 * max(target.y.shape) * room**2 if target.weights is None else 8 * target.y.size * room
+    return int(_WORK / (_OVERHEAD + 15 * each_round + 6 * target.y.size * room))
+
+
+@stage("searching", hot=True)
+def search(
+    core: Core, judge: Judge, start: Terms, ranks: Int[Array, " R"], exact: bool, seed: Array
+) -> Found:
+    """The model of least description length with at most, or `exact`ly, these ranks."""
+    target, budget = core.target, affordable_steps(core.target, len(start.block))
+
+    def advance(carry: tuple[Found, _Walk], turn: Array) -> tuple[tuple[Found, _Walk], Array]:
+        found, walk = carry
+        now, forced = walk.now, walk.failures >= _TRIES
+        begins = forced & walk.allowed
+        trial, possible = _proposal(walk, found.terms, core, ranks, exact, seed + turn.astype(jnp.uint32))
+        trial = select(turn == 0, start, trial)
+        parameters = judge.parameters(trial).sum()
+
+        # The error at which the trial would be a rival still.
+        saved = now.length + margin(now.length) - judge.length(now.error, trial)
+        goal = now.error * jnp.exp(2 * saved / (judge.parts * (judge.entries - parameters)))
+        unopposed = forced | jnp.isinf(now.length)
+        spare_terms = begins & ((walk.round + 1) % len(_KINDS) != _SAME_RANKS)
+        descent = newton(
+            target,
+            trial,
+            jnp.where(forced, _STEPS_FOR_A_START, _STEPS_FOR_A_MOVE) * possible,
+            jnp.where(spare_terms, _ROUGH, _TOLERANCE),
+            _RIDGE * jnp.minimum(parameters / judge.entries, 1),
+            jnp.where(unopposed, jnp.nan, goal),
+        )
+        trial = tidied(descent.terms)
+        length = jnp.where(possible, judge.length(descent.error, trial), jnp.inf)
+
+        taken = possible & (unopposed | (length < now.length))
+        loser = jnp.where(forced | exact, jnp.inf, jnp.maximum(length, now.length))
+        found = found._replace(rival=jnp.minimum(found.rival, loser), steps=found.steps + descent.steps + 1)
+        now = select(taken, _Model(trial, length, descent.error), now)
+        allowed = _allows(ranks, exact, now.terms)
+        # A cut to the ranks ends a round, and so does a start at ranks that are given.
+        cut = forced & (~begins | (exact & allowed))
+        failures = jnp.where(cut, _TRIES, jnp.where(taken, 0, walk.failures + 1))
+        walk = _Walk(
+            now, allowed, failures, ~forced & (walk.merging ^ ~taken), walk.round + begins, walk.found_in
+        )
+        found, walk = _recorded(found, walk)
+
+        # Data that no model here can settle gets one round of each kind.
+        last = jnp.where(core.overflows, len(_KINDS) - 1, walk.found_in + _PATIENCE)
+        stale = (failures >= _TRIES) & allowed & (walk.round >= last)
+        return (found, walk), stale | ((found.steps >= budget) & (walk.round >= 0))
+
+    never, no = jnp.asarray(jnp.inf, target.rest.dtype), jnp.zeros((), bool)
+    empty = Terms(jnp.zeros_like(start.factors), jnp.full_like(start.block, -1))
+    walk = _Walk(_Model(empty, never, never), ~no, jnp.int32(_TRIES), no, jnp.int32(-2), jnp.int32(-1))
+    return fixed_point(advance, (Found(empty, never, never, never, no, jnp.int32(0)), walk), 2 * budget)[0][0]

@@ -1,0 +1,101 @@
+"""The solver: the quick answer, and a search for a better one unless that answer is beyond doubt."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbtd._core.contractions import divide
+from jaxbtd._core.options import Options
+from jaxbtd._noise.spectrum import LEEWAY
+from jaxbtd._runtime.staging import stage
+from jaxbtd._runtime.tracing import fixed_point, known, scalar, select, when
+from jaxbtd._solver.adopt import adopted
+from jaxbtd._solver.certain import is_certain
+from jaxbtd._solver.doubt import Doubt, gravest
+from jaxbtd._solver.find_blocks import find_blocks, polished
+from jaxbtd._solver.problem import Problem
+from jaxbtd._solver.reduce import Core, Weighed, core_of, weighed
+from jaxbtd._solver.search import affordable_steps, search
+from jaxbtd._solver.solution import Solution, unweighted
+from jaxbtd._solver.starts.structure import Structure
+from jaxbtd._solver.starts.subspace import OVERSAMPLING
+from jaxbtd._solver.terms import Terms, terms_of
+
+# The most terms that a search for the ranks holds, and how many it holds beyond the most that are allowed.
+_ROOM, _SPARE_TERMS = 32, 4
+# A search that can afford fewer steps is not begun. A polish gets a quarter of a search's work.
+_FEWEST_STEPS, _FEWEST_TO_POLISH = 100, 10
+
+
+def solve(problem: Problem, options: Options, seed: Array, energy: Array | None = None) -> Solution:
+    """The best model within the caps, and what doubt remains. `energy` is as for `slice_space`."""
+    quick, shape = find_blocks(problem, options, seed, energy=energy), problem.y.shape
+    if min(shape) == 1:  # a matrix, whose best model is its SVD
+        return quick
+    ranks, room = scalar(options.ranks or [options.max_rank] * options.max_blocks), room_for(shape, options)
+    certain, roomy = is_certain(quick, problem.observed, room)
+
+    def search_from(quick: Solution) -> Solution:
+        return searched(problem, _trusted(quick, roomy), ranks, options.ranks is not None, room, seed)
+
+    return when(~known(certain), search_from, quick)
+
+
+def room_for(shape: tuple[int, ...], options: Options) -> int:
+    """How many terms a search holds: few more than are allowed, and no more than the entries determine."""
+    if options.ranks is not None:
+        return sum(options.ranks) + _SPARE_TERMS
+    determined = math.ceil(math.prod(shape) / max(shape[0] + shape[1] - 2, 1))
+    return min(_ROOM, options.max_blocks * options.max_rank + _SPARE_TERMS, determined)
+
+
+def searched(
+    problem: Problem, start: Solution, ranks: Array, exact: bool, room: int, seed: Array, attempts: int = 2
+) -> Solution:
+    """The better of `start` and what a search finds with at most, or `exact`ly, these ranks.
+
+    It is attempted again if its model shows that the slices' noise is far from what their weights said.
+    """
+
+    def attempt(last: Solution, _: Array) -> tuple[Solution, Array]:
+        last, data, core, first = _prepare(last.weighing(problem), last, room)
+        if affordable_steps(core.target, room) < _FEWEST_STEPS:
+            return last, scalar(True, bool)
+
+        def improved(last: Solution) -> Solution:
+            found = search(core, data.judge, first, ranks, exact, seed)
+            steps = min(affordable_steps(data.target, room) // 4, _FEWEST_STEPS)
+            if steps < _FEWEST_TO_POLISH or problem.least_scale is not None:  # the sweeps judge outliers anew
+                return polished(problem, adopted(data, core, found, last, 0))
+            return adopted(data, core, found, last, steps)
+
+        new = when(~known(core.overflows) | exact, improved, last)
+        return new, ~known(_has_other_weights(new, data.gain))
+
+    return fixed_point(attempt, start, attempts)[0]
+
+
+@stage()
+def _trusted(quick: Solution, roomy: Array) -> Solution:
+    """The quick answer, with even weights unless the tensor is roomy: they may have come from its misfit."""
+    even = unweighted(Structure(quick.model, quick.ranks, quick.exceeds_caps, ~roomy))
+    return select(
+        roomy, quick, even._replace(sweeps=quick.sweeps, converged=quick.converged, misfit=quick.misfit)
+    )
+
+
+@stage("compressing")
+def _prepare(problem: Problem, last: Solution, room: int) -> tuple[Solution, Weighed, Core, Terms]:
+    """The last solution as it stands if nothing better is found, the data, its core, and the first terms."""
+    data = weighed(problem, last.model, last.slice_weights, last.coloured & ~last.exceeds_caps)
+    core = core_of(data, last.model, room, len(last.ranks) + OVERSAMPLING, problem.observed is not None)
+    doubts = {Doubt.TOO_SMALL: last.exceeds_caps, Doubt.MISFIT: last.misfit, Doubt.UNFINISHED: True}
+    first = core.shrunk(terms_of(data.scaled(last.model), room), problem.y.shape)
+    return last._replace(doubt=gravest(0, doubts)), data, core, first
+
+
+@stage()
+def _has_other_weights(solution: Solution, gain: Array) -> Array:
+    ratio = divide(solution.slice_weights, gain) ** 2
+    return ~solution.exceeds_caps & (ratio.max() > LEEWAY * ratio.min(where=ratio > 0, initial=jnp.inf))
