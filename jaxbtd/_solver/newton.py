@@ -132,7 +132,7 @@ def newton(
     error `goal`.
     """
     real = target.rest.dtype
-    exact = (2 * jnp.finfo(real).eps) ** 2 * target.weighted(power(target.y)).sum()
+    exact = (6 * jnp.finfo(real).eps) ** 2 * target.weighted(power(target.y)).sum()
 
     def left_by(factors: Array) -> tuple[Array, Array]:
         residual = target.y - tensor_of(factors, target.y.shape)

@@ -59,7 +59,7 @@ def _again(ladder: Ladder, rung: Rung, part: Part, seed: int) -> Solution:
 
 
 def _nonnegative(problem: Problem, solution: Solution, options: Options, reverse: bool) -> Blocks:
-    """The blocks under the constraint. A scene's are left unpolished, and its `reverse` is unmixed afresh."""
+    """The blocks under the constraint. A scene's are unpolished, and its `reverse` is unmixed afresh."""
     if not is_scene(solution):
         return blocks_of(constrain(problem, solution, options).model)
     order = slice(None, None, -1 if reverse else 1)

@@ -75,8 +75,8 @@ def _survey(ladder: Ladder) -> Surveyed:
             best = entry
         elif best is not None and not settled:
             break
-    if best is None:
-        entries.append(best := _Entry(ladder.constrained(ladder.own)))
+    entries = entries or [_Entry(ladder.constrained(ladder.own))]
+    best = best or max(entries, key=lambda entry: np.fmin(entry.restart, entry.halves))
 
     # Smaller models, one block too many, and other ranks show what the best model's size is worth.
     for count in range(1, best.rung.blocks + 2):

@@ -70,10 +70,15 @@ def explain(found: Surveyed) -> str:
     agreement = np.fmin(found.restart, found.halves)
     if not found.blocks[at]:
         return "Chose no blocks, as nothing stands out of the noise."
-    if not (found.earns[at] and found.stable[at]):
+    if not found.earns[at]:
         return (
-            f"No model is both stable and clear of what it leaves, so this is only what decompose finds "
+            f"No model stands out of what it leaves, so this is only what decompose finds "
             f"within the caps: {size}, with an error of {errors[at]:.3g}."
+        )
+    if not found.stable[at]:
+        return (
+            f"Chose {size}, with an error of {errors[at]:.3g}, as the most stable model that earns its place, "
+            f"but one of its blocks does not come back (cosine {agreement[at]:.2f}), so read them with care."
         )
     why = (
         f"Chose {size}, with an error of {errors[at]:.3g}: every term earns its place and comes back from "
