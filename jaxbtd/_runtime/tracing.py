@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxbtd._runtime.programs import kept_jit
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Carry = TypeVar("Carry")
 
@@ -59,7 +61,7 @@ def precise_jit(*static: str) -> Callable[[Function], Function]:
     """`jax.jit` of the `precise` function, with the named arguments static."""
 
     def decorate(function: Function) -> Function:
-        return cast(Function, jax.jit(precise(function), static_argnames=static))
+        return cast(Function, kept_jit(precise(function), static))
 
     return decorate
 

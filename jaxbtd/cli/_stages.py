@@ -48,7 +48,7 @@ def cached_stages(arguments: Namespace) -> contextlib.AbstractContextManager[Non
 
 
 @contextlib.contextmanager
-def shown_stages(arguments: Namespace, brief: bool = False, ahead: bool = False) -> Iterator[None]:
+def shown_stages(arguments: Namespace, brief: bool = False) -> Iterator[None]:
     """Show the progress of the fit in this block. A `brief` one is mostly a wait for its code."""
     progress = _Progress()
 

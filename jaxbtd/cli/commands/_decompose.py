@@ -8,7 +8,6 @@ from typing import Any
 import jax
 
 import jaxbtd
-from jaxbtd.cli._ahead import values_of
 from jaxbtd.cli._arguments import INPUT_OPTIONS, MODEL_OPTIONS
 from jaxbtd.cli._console import say
 from jaxbtd.cli._fit_results import Additions, block_warnings, write_fit
@@ -95,5 +94,5 @@ def _solve(job: Job) -> jaxbtd.Fit:
     flags = {"nonnegative": arguments.nonnegative, "robust": arguments.robust}
     # A plain fit spends its time in BLAS and LAPACK, which the compiler's effort does not change.
     brief = mask is None and not any(flags.values()) and values.size <= _BRIEF_ENTRIES
-    with shown_stages(arguments, brief, ahead=True):
-        return values_of(jaxbtd.decompose(values, mask=mask, **flags, **shared))
+    with shown_stages(arguments, brief):
+        return jaxbtd.decompose(values, mask=mask, **flags, **shared)
