@@ -79,7 +79,7 @@ def _cosines(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _pair_up(blocks: Blocks, others: Blocks, part: Part) -> tuple[np.ndarray, np.ndarray]:
-    """For each block its partner among the others, and the cosine between the two where the part holds data."""
+    """For each block its partner among the others, and their cosine where the part holds data."""
     from scipy.optimize import linear_sum_assignment  # slow to import
 
     seen = part.kept if part.problem.observed is None else np.asarray(part.problem.observed)

@@ -77,7 +77,7 @@ def explain(found: Surveyed) -> str:
         )
     if not found.stable[at]:
         return (
-            f"Chose {size}, with an error of {errors[at]:.3g}, as the most stable model that earns its place, "
+            f"Chose {size}, with an error of {errors[at]:.3g}, the most stable model that earns its place, "
             f"but one of its blocks does not come back (cosine {agreement[at]:.2f}), so read them with care."
         )
     why = (
