@@ -1,8 +1,12 @@
 """`project`: new slices on the maps of a stored model."""
 
+from functools import partial
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxbtd._core.checks import as_data, as_mask, as_model_for, is_traced, refuse_unusable, unmask
 from jaxbtd._core.contractions import divide, multiply_factors, norm
@@ -10,8 +14,10 @@ from jaxbtd._core.model import BTD
 from jaxbtd._core.options import Options, checked_options
 from jaxbtd._decompose.assemble import assemble
 from jaxbtd._decompose.fit import Fit
+from jaxbtd._reuse.derivative import tangent_of
+from jaxbtd._reuse.levels import known_levels
 from jaxbtd._runtime.staging import solver, stage
-from jaxbtd._runtime.tracing import known, scalar
+from jaxbtd._runtime.tracing import known, precise, scalar
 from jaxbtd._solver.problem import pose
 from jaxbtd._solver.slicewise import best_c
 from jaxbtd._solver.solution import unweighted
@@ -20,21 +26,25 @@ from jaxbtd._solver.starts.structure import Structure, resize
 
 def project(
     y: ArrayLike,
-    model: BTD,
+    model: BTD | Fit,
     *,
     mask: ArrayLike | None = None,
     nonnegative: bool = False,
     robust: bool = False,
 ) -> Fit:
-    """Find for each slice the row c of C that minimizes |Y_k - sum_r c_r A_r B_r^T|, with A and B fixed.
+    """Find each slice's row c of C that minimizes |(Y_k - sum_r c_r A_r B_r^T) / S|, with A and B fixed.
 
-    Each slice is fitted by itself. The result has the model's own A and B, so C keeps its order, scale
-    and sign. A slice that the maps do not explain has a `slice_noise` above the model's own noise, and
-    `unique` says whether the observed entries tell the maps apart in every slice. Works under jit and vmap.
+    S holds each pixel's level of noise if `model` is a `Fit`, and ones if it is a `BTD`. Each slice is
+    fitted by itself. The result has the model's own A and B, so C keeps its order, scale and sign. A slice
+    that the maps do not explain has a `slice_noise` above the model's own noise, and `unique` says whether
+    the observed entries tell the maps apart in every slice.
+
+    Works under jit, vmap and, without `robust`, grad. Derivatives are with respect to y, A and B. S and
+    the result's `noise_profile` count as constants.
 
     Args:
         y: (I, J, K), real, complex or integer, with any K.
-        model: a `BTD` of (I, J) slices, such as `fit.model`. Its C is not used.
+        model: a `Fit` of (I, J) slices, or a `BTD` such as `fit.model`. Its C is not used.
         mask: (I, J, K), (I, J), or 1 along an axis, True where y was observed. The rest of y is ignored,
             and so is what a NumPy masked array hides.
         nonnegative: keep C at or above zero.
@@ -44,13 +54,24 @@ def project(
         ValueError, TypeError: for input that cannot be used. Traced input that holds NaN or Inf
             gives an empty model and `Fit.valid` False instead.
     """
+    if isinstance(model, Fit):
+        return project_with_levels(y, model.model, known_levels(model), mask, nonnegative, robust)
+    return project_with_levels(y, model, None, mask, nonnegative, robust)
+
+
+@precise
+def project_with_levels(
+    y: Any, model: BTD, levels: Any, mask: ArrayLike | None, nonnegative: bool, robust: bool
+) -> Fit:
+    """`project` for pixels whose noise has these positive (I, J) levels, or one level if they are None."""
     y, mask = unmask(y, mask)
     data, (a, b, _) = as_model_for(as_data(y), model, "model")
     options = checked_options(
         data.shape, data.dtype, max(len(a), 1), max(a.shape[2], 1), None, nonnegative, robust
     )
     observed = as_mask(mask, data.shape)
-    fit = _project(data, observed, a, b, options)
+    levels = None if levels is None else levels.astype(jnp.finfo(data.dtype).dtype)
+    fit = (_differentiable if is_traced(data, a, b) else _project)(data, a, b, observed, levels, options)
     if not is_traced(fit) and not (fit.valid and known(fit.model.c).any()):
         refuse_unusable(y, data, observed)
     return fit
@@ -58,17 +79,42 @@ def project(
 
 @solver
 def _project(
-    y: Inexact[Array, "I J K"], mask: Bool[Array, "I J K"] | None, a: Array, b: Array, options: Options
+    y: Inexact[Array, "I J K"],
+    a: Array,
+    b: Array,
+    mask: Bool[Array, "I J K"] | None,
+    levels: Float[Array, "I J"] | None,
+    options: Options,
 ) -> Fit:
     problem, unit, valid = pose(y, mask, options.robust)
     factors, maps, sizes, ranks, finite = _unit_blocks(a, b, options.caps)
-    c, rounds, converged, unique = best_c(problem, maps, options.nonnegative)
+    even, even_maps = (problem.y, maps) if levels is None else _evened(problem.y, maps, levels)
+    c, rounds, converged, unique = best_c(problem._replace(y=even), even_maps, options.nonnegative)
     no = scalar(False, bool)
     solution = unweighted(Structure(BTD(factors[0], factors[1], c), ranks, no, no))
     solution = solution._replace(sweeps=rounds, converged=converged)
     parameters = (known(c) != 0).sum()
+    problem = problem._replace(pixel_noise=levels if options.robust else None)
     fit = assemble(y, problem, unit, known(valid) & known(finite), solution, options.caps, parameters)
     return _on_given_maps(fit._replace(unique=unique, block_cap_reached=no, rank_cap_reached=no), a, b, sizes)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(5,))
+def _differentiable(
+    y: Array, a: Array, b: Array, mask: Array | None, levels: Array | None, options: Options
+) -> Fit:
+    return _project(y, a, b, mask, levels, options)
+
+
+@_differentiable.defjvp
+def _with_tangent(options: Options, given: tuple, tangents: tuple) -> tuple[Fit, Fit]:
+    if options.robust:
+        raise TypeError(
+            "project cannot be differentiated with robust=True, which rejects entries: find them first, "
+            "outside the derivative, and pass mask=(fit.outliers == 0) instead"
+        )
+    fit = _differentiable(*given, options)
+    return fit, tangent_of(fit, given[:3], tangents[:3], *given[3:], options.nonnegative)
 
 
 @stage()
@@ -79,6 +125,11 @@ def _unit_blocks(a: Array, b: Array, caps: Options) -> tuple:
     sizes = norm(multiply_factors(a, b), (1, 2))
     a = divide(a, sizes[:, None, None])
     return (a, b), multiply_factors(a, b), sizes, (a.any(1) & b.any(1)).sum(1, dtype=jnp.int32), finite
+
+
+@stage()
+def _evened(y: Array, maps: Array, levels: Array) -> tuple[Array, Array]:
+    return y / levels[..., None], maps / levels
 
 
 @stage()

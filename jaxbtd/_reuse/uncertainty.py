@@ -23,7 +23,7 @@ from jaxbtd._decompose.fit import Fit
 from jaxbtd._reuse.linearize import linearize
 from jaxbtd._reuse.resample import DRAWS, Errors, draw_errors, noise_behind, weights_behind
 from jaxbtd._runtime.staging import gathered, solver, stage
-from jaxbtd._runtime.tracing import fixed_point, is_direct, known, scalar
+from jaxbtd._runtime.tracing import fixed_point, is_direct, known, precise, scalar
 from jaxbtd._solver.problem import pose
 from jaxbtd._solver.starts.structure import resize
 
@@ -49,6 +49,7 @@ class Spread(NamedTuple):
         return listing(self, "maps c", "understated valid")
 
 
+@precise
 def uncertainty(y: ArrayLike, fit: Fit, mask: ArrayLike | None = None) -> Spread:
     """The standard errors sqrt(E |estimate - truth|^2) of the maps and of C that `decompose` found.
 

@@ -1,0 +1,68 @@
+"""The derivative of `project`: that of the equations which its C solves, not of the rounds that found it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbtd._core.contractions import correlate_slices, divide, mix_maps, multiply_factors, norm, power
+from jaxbtd._core.linalg import resolution
+from jaxbtd._core.model import BTD
+from jaxbtd._core.updates import solve_ridge
+from jaxbtd._decompose.fit import Fit
+from jaxbtd._runtime.tracing import precise_jit
+from jaxbtd._solver.slicewise import slice_grams
+
+
+def tangent_of(
+    fit: Fit, given: tuple, tangents: tuple, mask: Array | None, levels: Array | None, nonnegative: bool
+) -> Fit:
+    """How the fit moves with the `given` y, A and B."""
+
+    def still(x: Array) -> Any:
+        inexact = jnp.issubdtype(x.dtype, jnp.inexact)
+        return jnp.zeros_like(x) if inexact else np.zeros(x.shape, jax.dtypes.float0)
+
+    constants = lax.stop_gradient((fit, mask, levels))
+    moved = jax.jvp(lambda *x: _smooth_fields(*x, *constants, nonnegative=nonnegative), given, tangents)[1]
+    return jax.tree.map(still, fit)._replace(**moved)
+
+
+def _root(x: Array) -> Array:
+    """The square root, with no slope at zero where it would have an infinite one."""
+    return jnp.sqrt(jnp.where(x > 0, x, 1)) * (x > 0)
+
+
+@precise_jit("nonnegative")
+def _smooth_fields(
+    y: Array, a: Array, b: Array, fit: Fit, mask: Array | None, levels: Array | None, nonnegative: bool
+) -> dict[str, Any]:
+    """The fit's fields as smooth functions of y, A and B, near where they gave that fit."""
+    seen = jnp.broadcast_to(fit.valid, (*y.shape[:2], 1)) if mask is None else mask & fit.valid
+    y, a, b = jnp.where(seen, y, 0), jnp.where(fit.valid, a, 0), jnp.where(fit.valid, b, 0)
+    maps = multiply_factors(a, b)
+    unit, sizes = jnp.abs(lax.stop_gradient(y)).max(), norm(lax.stop_gradient(maps), (1, 2))
+    # The slope of a quotient holds the divisor's square, which extreme units would overflow.
+    shrink = divide(1.0, unit)
+    y, maps = y * shrink, maps * divide(1.0, sizes)[:, None, None]
+    c = fit.model.c * sizes * shrink
+
+    weights = seen.astype(unit.dtype) if levels is None else seen / levels[..., None] ** 2
+    free = c > resolution(c.dtype) * c.max(1, keepdims=True) if nonnegative else jnp.ones(c.shape, bool)
+    grams = slice_grams(maps, weights) * free[:, :, None] * free[:, None]
+    slope = correlate_slices(weights * (y - mix_maps(maps, c)), maps) * free
+    # The equations are linear in C, so one step from the solution is the solution for any y and maps.
+    c += jax.vmap(solve_ridge, (0, 0, None))(grams, slope[:, None], 0.0)[:, 0]
+
+    errors = power(seen * (y - mix_maps(maps, c))).sum((0, 1))
+    variance = errors * lax.stop_gradient(divide((fit.slice_noise * shrink) ** 2, errors))
+    energies = power(c).sum(0) * power(maps).sum((1, 2))
+    return {
+        "model": BTD(a, b, c * divide(unit, sizes)),
+        "noise": unit * _root(divide(variance.sum(), y.any((0, 1)).sum(dtype=unit.dtype))),
+        "slice_noise": unit * _root(variance),
+        "relative_error": _root(divide(errors.sum(), power(y).sum())),
+        "energy_share": divide(energies, energies.sum()),
+    }
