@@ -1,29 +1,31 @@
 """`jaxbtd project`."""
 
 import dataclasses
-import json
 import math
 from argparse import Namespace
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-import jaxbtd
+from jaxbtd._decompose.fit import Fit
 from jaxbtd._pictures.report import Table
+from jaxbtd._reuse.project import project_with_levels
 from jaxbtd.cli._arguments import INPUT_OPTIONS
 from jaxbtd.cli._console import counted, listed
 from jaxbtd.cli._fit_results import Additions, write_fit
+from jaxbtd.cli._input import spans
 from jaxbtd.cli._job import publish, read_into_memory
+from jaxbtd.cli._known_noise import TOLERANCE, read_known_noise, write_levels
 from jaxbtd.cli._stages import shown_stages
+from jaxbtd.cli._tensors import estimate_slices
 from jaxbtd.io import TensorFile, load_model
 from jaxbtd.io._archives import write_file
 
 _OPTIONS = (*INPUT_OPTIONS, "nonnegative", "robust", "double")
-# A slice fits if what the model misses of it is no more than the usual residual over again.
-_TOLERANCE = 2**0.5
+# With no noise to go by, a model that leaves more than this relative error is in doubt.
+_DOUBTFUL = 0.5
 _MOST_ROWS = 20
 
 
@@ -49,24 +51,30 @@ def _project_into(folder: Path, file: TensorFile, arguments: Namespace) -> dict[
     if np.iscomplexobj(model.a):
         job = job._replace(y=dataclasses.replace(job.y, dtype=np.result_type(job.y.dtype, 1j)))
     values, mask = job.arrays()
-    flags = {"nonnegative": arguments.nonnegative, "robust": arguments.robust}
+    noise = read_known_noise(arguments.model, shape)
     with shown_stages(arguments, job.is_small):
-        fit = jax.device_get(jaxbtd.project(values, model, mask=mask, **flags))
+        flags = arguments.nonnegative, arguments.robust
+        fit = jax.device_get(project_with_levels(values, model, noise.levels, mask, *flags))
+    write_levels(folder, noise.levels)
 
     seen = job.missing < math.prod(shape[:2])
-    residual = np.where(seen, fit.slice_noise, np.nan)
-    usual, source = _own_residual(arguments.model, shape), "the largest among the model's own slices"
+    residual = np.where(seen, fit.slice_noise * _discount(values, fit, noise.levels), np.nan)
+    usual, source = noise.residual, "the largest ordinary one among the model's own slices"
+    warnings = list(noise.warnings)
     if usual is None:
-        usual, source = (
-            float(np.nanmedian(residual)),
-            "the median here, as the model has no summary.json beside it",
-        )
-    roundoff = 100 * np.finfo(values.dtype).eps * np.nanmax(np.abs(values))
-    limit = max(_TOLERANCE * usual, float(roundoff))
-    misfits = np.flatnonzero(residual > limit)
-    _write_table(folder / "projection.csv", fit.model.c, residual, limit)
+        usual = float(np.nanmedian(residual))
+        source = "the median here, as no summary.json beside the model gives its noise"
+        if fit.relative_error > _DOUBTFUL:
+            warnings.append(
+                f"The model leaves a relative error of {fit.relative_error:.2f}, and its own noise is "
+                "unknown: the slices are judged only against each other, and may all be foreign."
+            )
+    roundoff = 100 * np.finfo(values.dtype).eps * np.fmax.reduce(np.abs(values), (0, 1))
+    limit = max(TOLERANCE * usual, float(np.nanmedian(roundoff)))
+    fits = residual <= np.maximum(limit, roundoff)
+    misfits = np.flatnonzero(seen & ~fits)
+    _write_table(folder / "projection.csv", fit.model.c, residual, fits)
 
-    warnings = []
     if len(misfits):
         warnings.append(f"The model does not explain {counted(len(misfits), 'slice')} ({listed(misfits)}).")
     if not fit.unique:
@@ -77,7 +85,7 @@ def _project_into(folder: Path, file: TensorFile, arguments: Namespace) -> dict[
         "misfits": misfits,
         "reason": (
             f"The model fits {seen.sum() - len(misfits):,} of {counted(len(seen), 'slice')}. A slice fits "
-            f"if its residual is at most {limit:.4g}, which is {_TOLERANCE:.1f} times {source}."
+            f"if its residual is at most {limit:.4g}, which is {TOLERANCE:.1f} times {source}."
         ),
     }
     worst = [(k, f"{residual[k]:.4g}") for k in misfits[np.argsort(-residual[misfits])][:_MOST_ROWS]]
@@ -85,20 +93,28 @@ def _project_into(folder: Path, file: TensorFile, arguments: Namespace) -> dict[
     return write_fit(job, fit, Additions(_OPTIONS, warnings, figures, tables=[table]), given_maps=True)
 
 
-def _own_residual(model: Path, shape: tuple[int, ...]) -> float | None:
-    """The largest residual of the slices that the model was fitted to, if its summary is beside it."""
-    with suppress(OSError, ValueError, TypeError, KeyError):
-        summary = json.loads(model.with_name("summary.json").read_bytes())
-        if model.stem == "model" and summary["shape"] == list(shape):
-            if summary["command"] == "project":
-                return float(summary["residual_limit"]) / _TOLERANCE
-            return float(max(summary["slice_noise"]))
-    return None
+def _discount(values: np.ndarray, fit: Fit, levels: np.ndarray | None) -> Any:
+    """The factor on each slice's residual that lets noisy pixels count less, lest they hide a misfit.
+
+    It is about 1 for a residual that is noise of these levels.
+    """
+    if levels is None:
+        return 1.0
+    variances = np.square(levels, dtype=float)
+    weights, factors = 1 / np.maximum(variances, np.median(variances)), np.ones(values.shape[2])
+    for span in spans(values.shape):
+        left = values[:, :, span] - estimate_slices(fit.model.a, fit.model.b, fit.model.c[span])
+        kept = ~np.isnan(left) if fit.outliers is None else ~np.isnan(left) & (fit.outliers[:, :, span] == 0)
+        squares = np.square(np.abs(np.where(kept, left, 0)) / (fit.noise or 1), dtype=float)
+        weighted = np.tensordot(weights, squares, 2) * kept.sum((0, 1)) * variances.mean()
+        plain = squares.sum((0, 1)) * np.tensordot(weights * variances, kept, 2)
+        np.divide(weighted, plain, factors[span], where=plain > 0)
+    return factors**0.5
 
 
-def _write_table(path: Path, c: Any, residual: np.ndarray, limit: float) -> None:
+def _write_table(path: Path, c: Any, residual: np.ndarray, fits: np.ndarray) -> None:
     lines = [["slice", "residual", "fits", *(f"c{block}" for block in range(c.shape[1]))]]
     for index, (size, row) in enumerate(zip(residual, c, strict=True)):
-        verdict = ["", ""] if np.isnan(size) else [str(size), "yes" if size <= limit else "no"]
+        verdict = ["", ""] if np.isnan(size) else [str(size), "yes" if fits[index] else "no"]
         lines.append([str(index), *verdict, *(str(weight).strip("()") for weight in row)])
     write_file(path, "".join(",".join(line) + "\n" for line in lines).encode())
