@@ -1,5 +1,6 @@
 """Fill the gaps in a recording, from the other sensors and from the samples nearby."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,7 +13,7 @@ from jaxbtd._runtime.staging import stage
 from jaxbtd._runtime.tracing import known
 from jaxbtd._signals.samples import Samples
 
-_ROUNDS, _STEPS = 5, 20
+_ROUNDS, _STEPS = 3, 20
 _BANDS, _LEAST_BINS = 256, 16
 
 
@@ -46,4 +47,4 @@ def filled(samples: Samples) -> Samples:
     observed = np.broadcast_to(known(samples.observed), values.shape)
     for sensor, seen in zip(values, observed, strict=True):
         sensor[within] = np.interp(np.arange(samples.length), np.flatnonzero(seen), sensor[seen])
-    return samples._replace(values=_likeliest(values, within & ~observed))
+    return samples._replace(values=_likeliest(*jax.device_put((values, within & ~observed))))

@@ -6,6 +6,7 @@ short tables are made in double precision: in single, the phase of a late sample
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -37,10 +38,10 @@ def powers_of(rates: np.ndarray, samples: Samples) -> Powers:
     return Powers(*(np.pad(table, padding).astype(dtype) for table in tables))
 
 
-def _padded(amplitudes: np.ndarray, powers: Powers) -> np.ndarray:
+def _padded(amplitudes: np.ndarray, powers: Powers) -> Array:
     padded = np.zeros((powers.fine.shape[1], amplitudes.shape[1]), powers.fine.dtype)
     padded[: len(amplitudes)] = amplitudes
-    return padded
+    return jax.device_put(padded)
 
 
 def _sums(powers: Powers, amplitudes: Complex[Array, "Q K"], real: bool) -> Inexact[Array, "K I J"]:
@@ -92,7 +93,7 @@ def compare(samples: Samples, powers: Powers, amplitudes: np.ndarray) -> tuple[A
 
 
 @stage(hot=True)
-def _triangles(powers: Powers, nodes: Array, weights: Array, real: bool) -> Float[Array, "G M 4*Q"]:
+def _triangles(powers: Powers, nodes: np.ndarray, weights: np.ndarray, real: bool) -> Float[Array, "G M 4*Q"]:
     step = len(powers.fine)
 
     def triangle(pattern: tuple[Array, Array]) -> Array:

@@ -37,7 +37,7 @@ class Prediction(NamedTuple):
 
 
 @stage()
-def _lagged_products(matrix: Array, values: Array) -> Array:
+def _lagged_products(matrix: np.ndarray, values: Array) -> Array:
     size = values.shape[1]
     forward, back = (jnp.fft.fft, jnp.fft.ifft) if jnp.iscomplexobj(values) else (jnp.fft.rfft, jnp.fft.irfft)
     lags = min(size // 4, WINDOW)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
@@ -62,7 +62,7 @@ class Samples(NamedTuple):
 
     def transformed(self, matrix: np.ndarray) -> "Samples":
         """The sensors `matrix @ values`. The matrix must be diagonal if their gaps differ."""
-        values, energies = _transform(matrix.astype(self.values.dtype), self.values)
+        values, energies = _transform(jax.device_put(matrix.astype(self.values.dtype)), self.values)
         scales = np.linalg.norm(matrix, axis=1)
         return self._replace(
             values=values,
@@ -81,8 +81,8 @@ def as_samples(x: np.ndarray, observed: np.ndarray, dtype: np.dtype, colour: np.
     np.copyto(values[:, :length], x.T, where=observed.T)
     nodes, weights = np.stack([_quadrature(np.flatnonzero(seen), size) for seen in patterns], 1)
     return Samples(
-        jnp.asarray(values),
-        jnp.asarray(np.pad(patterns, ((0, 0), (0, size - length)))),
+        jax.device_put(values),
+        jax.device_put(np.pad(patterns, ((0, 0), (0, size - length)))),
         length,
         observed.sum(0),
         np.sum(np.abs(values) ** 2, 1, dtype=float),

@@ -27,7 +27,7 @@ def _simpler(samples: Samples, fitted: Fitted) -> Iterator[Model]:
     costs = (amplitude_precisions(samples, fitted).T * np.abs(amplitudes) ** 2).sum(1)
     order = 1 + np.argsort(costs[1:])
 
-    def without(poles: np.ndarray) -> Model:
+    def without(poles: np.ndarray | np.integer) -> Model:
         return free_model(np.delete(rates, poles), np.delete(amplitudes, poles, 0))
 
     lengths = [without(pole).description_length(samples, fitted.error + costs[pole]) for pole in order]
@@ -41,12 +41,12 @@ def _simpler(samples: Samples, fitted: Fitted) -> Iterator[Model]:
         yield _with_poles(without(pole), rates[pole].real + 1j * np.pi * (round(nearest[pole] / np.pi) % 2))
 
 
-def _prune(samples: Samples, fitted: Fitted) -> Fitted:
+def _prune(samples: Samples, fitted: Fitted, steps: int = STEPS) -> Fitted:
     while True:
-        trials = (refine(samples, model, steps=6) for model in _simpler(samples, fitted))
+        trials = (refine(samples, model, min(steps, 6)) for model in _simpler(samples, fitted))
         if (better := next((trial for trial in trials if trial.length < fitted.length), None)) is None:
             return fitted
-        fitted = refine(samples, better.model)
+        fitted = refine(samples, better.model, steps)
 
 
 def _richer(samples: Samples, fitted: Fitted, peaks: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[Model]:
@@ -87,19 +87,25 @@ def _colour_of(samples: Samples, fitted: Fitted) -> float:
     return float(predict(samples, fitted.residual).beyond_chance(samples).sum())
 
 
-def _grow(samples: Samples, fitted: Fitted) -> tuple[Samples, Fitted]:
+def _grow(samples: Samples, fitted: Fitted, steps: int = STEPS) -> tuple[Samples, Fitted]:
     for _ in range(_MOST_POLES):
-        samples, fitted = levelled(samples, _prune(samples, fitted))
-        peaks = spectral_peaks(samples, fitted.residual)
+        samples, fitted = levelled(samples, _prune(samples, fitted, steps), steps)
+        peaks, colour = spectral_peaks(samples, fitted.residual), _colour_of(samples, fitted)
         room = _MOST_POLES - len(fitted.model.rates)
-        # Later poles gain less than the next. Stop if all of them could not leave white noise.
-        if not room or room * peaks[0][1][0] < _colour_of(samples, fitted):
-            break
-        trials = (refine(samples, model) for model in _richer(samples, fitted, peaks))
+        # Later poles gain less than the next. Give up if all of them could not leave white noise.
+        if not room or room * peaks[0][1][0] < colour:
+            return samples, fitted
+        steps = _steps_for(fitted, colour)
+        trials = (refine(samples, model, steps) for model in _richer(samples, fitted, peaks))
         if (better := next((trial for trial in trials if trial.length < fitted.length - 1), None)) is None:
             break
         fitted = better
-    return samples, _prune(samples, fitted)
+    return samples, _prune(samples, refine(samples, fitted.model))
+
+
+def _steps_for(fitted: Fitted, colour: float) -> int:
+    """A large model that is still far from the data is costly to refine, and will change anyway."""
+    return 2 if len(fitted.model.rates) > CAPACITIES[1] and colour > NEARLY_WHITE * fitted.error else STEPS
 
 
 def _noise_axes(samples: Samples, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +128,7 @@ def _decorrelated(samples: Samples, fitted: Fitted) -> tuple[Samples, Fitted]:
     whitener = axes.conj().T / np.sqrt(variances)[:, None]
     # A copied sensor, or a common reference, leaves a direction with nothing in it.
     empty = samples.transformed(whitener).energies < fitted.errors.mean() / 2
-    return _refitted(samples, fitted, whitener[~empty])
+    return _refitted(samples, fitted, whitener[~empty], steps=2)
 
 
 def find_poles(samples: Samples) -> tuple[Samples, Fitted]:
@@ -131,7 +137,8 @@ def find_poles(samples: Samples) -> tuple[Samples, Fitted]:
     starts = fit_mixing(samples, offsets), refine(samples, _with_poles(offsets, hankel_rates(samples)))
     samples, fitted = _grow(samples, min(starts[0], _prune(samples, starts[1]), key=lambda fit: fit.length))
     if len(samples.observed) == 1 and has_correlated_noise(samples, fitted):
-        samples, fitted = _grow(*_decorrelated(samples, fitted))
+        steps = _steps_for(fitted, _colour_of(samples, fitted))
+        samples, fitted = _grow(*_decorrelated(samples, fitted), steps)
     return samples, fitted
 
 

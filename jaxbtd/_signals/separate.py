@@ -92,7 +92,7 @@ def separate(x: ArrayLike, *, rate: float | None = None, max_sources: int | None
         found, exponential = find_sources(values, observed, live, dtype)
     found = _strongest(found, most)
     left = observed * (values - found.waveforms @ found.mixing.T - found.offsets)
-    error = np.linalg.norm(left) / (np.linalg.norm(values) or 1)
+    error = float(np.linalg.norm(left) / (np.linalg.norm(values) or 1))
     found = found._replace(waveforms=found.waveforms * unit, offsets=(found.offsets + means) * unit)
     return _result(found, exponential, error, None if rate is None else float(rate), dtype)
 
