@@ -68,16 +68,26 @@ def _beside(path: Path, samples: int) -> tuple[float | None, Axis]:
     """A number such as `fs`, or a vector such as `t`, that was saved in the same file."""
     kind, variables = list_variables(path)
     for variable in variables:
-        name, size = variable.name.rpartition("/")[2].lower(), np.prod(variable.shape)
+        name, size = variable.name.rpartition("/")[2].lower(), int(np.prod(variable.shape))
         if not variable.problem and name in {1: _RATE_NAMES, samples: _TIME_NAMES}.get(size, ()):
             with reading(path, kind):
                 stored = variable.open()
-                values = np.ravel(stored.read(0, 0, stored.shape[0] if stored.shape else 1)).real.astype(
-                    float
-                )
+                whole = stored.read(0, 0, stored.shape[0]) if stored.shape else _scalar(path, variable.name)
+                values = np.ravel(whole).real.astype(float)
             if np.isfinite(values).all() and values.max() > 0:
                 return (float(values[0]), Axis()) if size == 1 else (None, Axis(name, values, stored.units))
     return None, Axis()
+
+
+def _scalar(path: Path, name: str) -> float:
+    """An array with no axis has no range to read. NaN in a format that is not looked into."""
+    if path.suffix.lower() == ".npz":
+        with np.load(path, allow_pickle=False) as arrays:
+            return float(arrays[name])
+    if path.suffix.lower() in _HDF5:
+        with import_extra("h5py", "hdf5", f"reading {path}").File(path) as file:
+            return float(file[name][()])
+    return np.nan
 
 
 def _write(ending: str, along: int, stem: Path, signals: Recording) -> Path:

@@ -35,9 +35,10 @@ def read(path: Path, request: Request) -> tuple[Recording, Writer]:
         by_rate.setdefault(file.signals[number].sampling_frequency, []).append(names[number])
     if len(by_rate) > 1:
         groups = "; ".join(f"{', '.join(group)} at {rate:g} Hz" for rate, group in by_rate.items())
+        largest = max(by_rate.values(), key=len)
         raise FileError(
             f"the channels of {path} have unequal rates ({groups}): choose some of one rate, "
-            f'as with --channels "{",".join(max(by_rate.values(), key=len))}"'
+            f'as with --channels "{",".join(largest)}"'
         )
     with reading(path, "an EDF or BDF file"):
         values = np.column_stack([file.signals[number].data for number in numbers])
@@ -55,8 +56,7 @@ def _text(field: str) -> str:
 
 def _write(original: Any, is_bdf: bool, stem: Path, signals: Recording) -> Path:
     """With the original's start, records and annotations, so that the two line up. Its patient stays out."""
-    import edfio
-
+    edfio = import_extra("edfio", "edf", f"writing {stem}")
     signal, kind = (edfio.BdfSignal, edfio.Bdf) if is_bdf else (edfio.EdfSignal, edfio.Edf)
     unit = signals.common_unit.replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u")
     unit = unit if unit.isascii() and len(unit) <= 8 else ""

@@ -78,9 +78,12 @@ def even_grid(seconds: np.ndarray, where: Callable[[int], str]) -> Grid:
         raise FileError(f"{where(len(seconds) - 1)}: the time never advances: {advice}")
     step, stray = _stray(times, places)
     tick = gaps[gaps > 0].min() / step
-    # A clock that ticks more slowly than the samples come repeats its times.
-    is_coarse = tick > 1.1 and stray < 1.5 * tick and (np.diff(seconds) >= 0).all()
-    if not is_coarse and (stray > _MOST_STRAY or not gaps.all()):
+    # Rounded times stray by up to one tick of their clock, in a regular pattern. A slow clock repeats them.
+    odd_gaps = np.count_nonzero(np.abs(gaps - np.median(gaps)) > tick * step / 2)
+    is_rounded = (
+        odd_gaps > 2 and stray < (1.1 if gaps.all() else 1.5) * tick and (np.diff(seconds) >= 0).all()
+    )
+    if not is_rounded and (stray > _MOST_STRAY or not gaps.all()):
         steps = gaps / np.median(gaps[gaps > 0])
         places = np.r_[0, np.rint(steps).clip(1).cumsum()]
         step, stray = _stray(times, places)
