@@ -42,8 +42,9 @@ def block_weights(energy: Float[Array, " R"]) -> Float[Array, " R"]:
     return (energy + ETA_SQUARED) ** -0.5
 
 
-def solve_ridge(gram: Inexact[Array, "M M"], rhs: Inexact[Array, "N M"], ridge: Array) -> Array:
+def solve_ridge(gram: Inexact[Array, "M M"], rhs: Inexact[Array, "N M"], ridge: Array | float = 0.0) -> Array:
     """X with (gram + diag(ridge)) X^T = rhs^T. An unknown that nothing determines is zero."""
+    ridge = jnp.asarray(ridge, jnp.finfo(gram.dtype).dtype)
     diagonal = jnp.diagonal(gram).real + ridge
     # A few roundoffs on the diagonal keep the Cholesky factor of a singular Gram matrix finite.
     guard = jnp.where(diagonal > 0, 8 * jnp.finfo(gram.dtype).eps * diagonal, 1)

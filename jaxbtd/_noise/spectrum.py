@@ -30,7 +30,7 @@ _TRACE = 1e-3
 
 def noise_edge(rows: ArrayLike, cols: ArrayLike) -> Array:
     """A squared singular value that a rows x cols matrix of unit white noise hardly ever reaches."""
-    root_rows, root_cols = jnp.sqrt(rows), jnp.sqrt(cols)
+    root_rows, root_cols = jnp.sqrt(1.0 * rows), jnp.sqrt(1.0 * cols)  # counts must not set the precision
     edge = root_rows + root_cols
     return edge * (edge + SIGMAS * (1 / root_rows + 1 / root_cols) ** (1 / 3))
 

@@ -67,7 +67,7 @@ def materials(problem: Problem, solution: Solution, options: Options) -> tuple[A
     present = -jnp.sort(-solution.ranks) > 0
     filled = problem.fill(reconstruct(model))[0] * weights
     maps, c = unmix(filled, present)
-    covariance = solve_ridge(gram(c), jnp.diag(present.astype(c.dtype)), jnp.zeros(()))
+    covariance = solve_ridge(gram(c), jnp.diag(present.astype(c.dtype)))
     values = jax.vmap(singular_values)(combine_slices(filled, c @ covariance))
     found = count_above_noise(values, jnp.diagonal(covariance), maps.shape[1:])
     ranks = jnp.clip(found, 1, model.a.shape[2])

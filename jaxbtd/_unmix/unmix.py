@@ -75,7 +75,7 @@ def _extrapolate(
     pixels: Float[Array, "N K"], lit: Array, purest: Array, present: Array
 ) -> Float[Array, "R K"]:
     """The edges of the pixels' cone if the purest pixels are clearly mixtures themselves, else `purest`."""
-    fitted = solve_ridge(gram(purest.T), pixels @ purest.T, jnp.zeros((), pixels.dtype)) @ purest
+    fitted = solve_ridge(gram(purest.T), pixels @ purest.T) @ purest
     variance = lit @ power(pixels - fitted)
     band_noise = jnp.sqrt(divide(variance, variance.mean()) + _QUIETEST**2)
     axes, spare = _leading_axes(pixels / band_noise, present)
@@ -104,5 +104,5 @@ def unmix(
     c = jnp.maximum(_extrapolate(sample, lit, _purest(sample, lit, present), present).T, 0)
     c = divide(c, jnp.linalg.norm(c, axis=0))
     correlations = pixels @ c
-    start = solve_ridge(gram(c), correlations, jnp.zeros((), y.dtype))
+    start = solve_ridge(gram(c), correlations)
     return nonnegative(gram(c), correlations, start, passes=50).T.reshape(-1, *y.shape[:2]), c

@@ -33,7 +33,7 @@ class Sample(NamedTuple):
 
 def map_weights(c: Inexact[Array, "K R"]) -> Inexact[Array, "K R"]:
     """The combinations of the slices that give each map free of the others."""
-    return solve_ridge(gram(c), c.conj(), jnp.zeros(())).conj()
+    return solve_ridge(gram(c), c.conj()).conj()
 
 
 @stage("judging the ranks")
