@@ -1,5 +1,7 @@
 """What stands out of a film's frames: objects cover neighbouring pixels, and some for most of the time."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
@@ -7,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxbtd._core.contractions import divide
 from jaxbtd._noise.outliers import typical_size
 from jaxbtd._noise.spectrum import SIGMAS
+from jaxbtd._runtime.tracing import fixed_point, when
 
 # In noise levels: from where a pixel stands out alone, or as part of a patch, and the most it adds to one.
 _ALONE, _IN_A_PATCH, _MOST = 10.0, 2.0, 6.0
@@ -17,25 +20,24 @@ _NOISE_PER_WIDTH = 1.6
 
 def _patch_sums(x: Float[Array, "I J"]) -> Float[Array, "I J"]:
     for axis, size in enumerate(x.shape):
-        margins = [(_PATCH // 2 * (axis == each),) * 2 for each in range(2)]
-        # XLA would compute each entry anew for each of its neighbours.
-        padded = lax.optimization_barrier(jnp.pad(x, margins))
-        x = sum(
-            (lax.slice_in_dim(padded, k, k + size, axis=axis) for k in range(1, _PATCH)),
-            start=lax.slice_in_dim(padded, 0, size, axis=axis),
+        padded = jnp.pad(x, [(_PATCH // 2 * (axis == each),) * 2 for each in range(2)])
+        x = functools.reduce(
+            jnp.add, (lax.slice_in_dim(padded, k, k + size, axis=axis) for k in range(_PATCH))
         )
     return x
 
 
-def standing_out(squares: Float[Array, "I J"], observed: Float[Array, "I J"] | None) -> tuple[Array, Array]:
+def standing_out(squares: Float[Array, "I J"], observed: Float[Array, "I J"]) -> tuple[Array, Array]:
     """The pixels of objects, and all outliers, from the squared residuals in units of their noise."""
-    if observed is None:
-        rows, cols = (jnp.minimum(jnp.arange(n), _PATCH // 2) for n in squares.shape)
-        counts = jnp.outer(1 + rows + rows[::-1], 1 + cols + cols[::-1]).astype(squares.dtype)
-    else:
-        squares, counts = squares * observed, _patch_sums(observed)
-    crowded = _patch_sums(jnp.minimum(squares, _MOST**2)) > SIGMAS**2 * counts
-    objects = crowded & (squares > _IN_A_PATCH**2)
+    squares *= observed
+
+    def crowded(_: Array) -> Array:
+        return _patch_sums(jnp.minimum(squares, _MOST**2) - SIGMAS**2 * observed) > 0
+
+    # Outside a branch, XLA would sum the patches again for each use of them.
+    objects = when(squares.max() > SIGMAS**2, crowded, jnp.zeros(squares.shape, bool)) & (
+        squares > _IN_A_PATCH**2
+    )
     return objects, objects | (squares > _ALONE**2)
 
 
@@ -58,17 +60,19 @@ def commonest(
     return jnp.where(seen, low + width / 2, 0), jnp.where(seen, _NOISE_PER_WIDTH * width, 0)
 
 
-def inlier_noise(squares: Float[Array, "I J"], weights: Float[Array, "I J"]) -> Float[Array, ""]:
-    """The noise of the residuals that lie within three times it, sought from 1 in a few steps.
+def rise_of_noise(squares: Float[Array, " N"], weights: Float[Array, " N"]) -> Float[Array, ""]:
+    """The noise of the residuals that lie within three times it, sought upwards from 1 in a few steps.
 
     Outliers far from these do not move it, however many they are.
     """
 
-    def improve(_: Array, variance: Array) -> Array:
+    def improve(variance: Array, _: Array) -> tuple[Array, Array]:
         near = weights * (squares <= 9 * variance)
-        return jnp.where(near.any(), divide((near * squares).sum(), near.sum()), 9 * variance)
+        total, count = jnp.stack([squares, jnp.ones_like(squares)]) @ near
+        new = jnp.where(count > 0, divide(total, count), 9 * variance)
+        return jnp.maximum(new, variance), new < 1.2 * variance
 
-    return jnp.sqrt(lax.fori_loop(0, 4, improve, jnp.ones((), squares.dtype)))
+    return jnp.sqrt(fixed_point(improve, jnp.ones((), squares.dtype), 4)[0])
 
 
 def rounding_noise(y: Inexact[Array, "I J K"]) -> Float[Array, ""]:

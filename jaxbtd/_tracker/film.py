@@ -8,11 +8,12 @@ from jaxbtd._core.contractions import divide, mix_maps, power
 from jaxbtd._core.solves import nonnegative
 from jaxbtd._core.updates import solve_ridge
 from jaxbtd._noise.outliers import lattice
-from jaxbtd._noise.pictures import inlier_noise, standing_out
+from jaxbtd._noise.pictures import rise_of_noise, standing_out
 from jaxbtd._noise.running import LEVEL_RATE, LOWEST_LEVEL
 from jaxbtd._noise.spectrum import LEEWAY
 from jaxbtd._runtime.tracing import fixed_point, select
 from jaxbtd._solver.problem import Problem
+from jaxbtd._tracker.project import gram_of
 from jaxbtd._tracker.state import Film, Internals, Look, Past, TrackerOptions, shown
 from jaxbtd._tracker.watch import ALARM, quieter
 
@@ -29,7 +30,12 @@ _LIGHT_ROUNDS = 12
 _REPEAT = 1e-3
 
 
-def squared(residual: Array, noise: Array) -> Array:
+def blend(weights: Array, images: Array) -> Array:
+    """The weighted sum of a stack of images. On a CPU this product is far quicker than a sum over axis 0."""
+    return (weights @ images.reshape(len(images), -1)).reshape(images.shape[1:])
+
+
+def squared(residual: Array, noise: Array | float) -> Array:
     """The squared residual in units of its noise, kept finite."""
     return jnp.minimum(jnp.abs(residual) / noise, 1e9) ** 2
 
@@ -45,11 +51,12 @@ def light(
     maps = jax.vmap(lattice)(maps).reshape(len(maps), -1)
     unit = noise.min()
     y, maps = y / noise, maps * (unit / noise)
+    weighted_gram = gram_of(maps)
 
     def improve(carry: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
         residual = y - carry[0] @ maps
-        weighted = maps.conj() * observed / (1 + carry[0].any() * squared(residual, 2))
-        gram, correlations = weighted @ maps.T, weighted @ residual
+        weights = observed / (1 + carry[0].any() * squared(residual, 2))
+        gram, correlations = weighted_gram(weights), maps.conj() @ (weights * residual)
         step = solve_ridge(gram, correlations[None], jnp.zeros_like(unit))[0]
         return (carry[0] + step, gram), power(step @ maps).mean() < 1e-3
 
@@ -69,13 +76,13 @@ def look_at_frame(inner: Internals, problem: Problem, unit: Array, options: Trac
 
     # Pixels that never change, as in a saturated sky, are no better witnesses than the others.
     all_c, gram = light(y, observed, maps, jnp.maximum(noise, running), divide(film.c, unit) * live)
-    residual = y - (all_c[:, None, None] * blocks.maps).sum(0)
+    residual = y - blend(all_c, blocks.maps)
     squares = squared(residual, noise)
     witnesses = lattice(observed) * jnp.where(lattice(levels) > 1.1 * LOWEST_LEVEL, 1, 1e-3).astype(
         unit.dtype
     )
-    overall = jnp.maximum(inlier_noise(lattice(squares), witnesses), 1)
-    objects, outliers = standing_out(squares / overall**2, observed if options.masked else None)
+    overall = rise_of_noise(lattice(squares).ravel(), witnesses.ravel())
+    objects, outliers = standing_out(squares / overall**2, observed)
     kept = (observed > 0) & ~outliers
 
     # In video the levels and the drift take care of all but a change of the whole scene.
@@ -126,9 +133,10 @@ def with_what_stayed(past: Past, inner: Internals, new: Bool[Array, "I J"]) -> P
     pending, maps = inner.pending, inner.blocks.maps
     assert pending.observed is not None and pending.inliers is not None
     fresh = jnp.arange(len(pending.c)) < inner.watch.pending
-    rejected = pending.observed & ~pending.inliers & fresh[:, None, None]
+    rejected = pending.observed & ~pending.inliers
     residual = pending.slices - jnp.tensordot(pending.c, maps, 1)
-    shift = divide((rejected * residual).sum(0), rejected.sum(0, dtype=past.memory.dtype))
+    every = fresh.astype(past.memory.dtype)
+    shift = divide(blend(every, rejected * residual), blend(every, rejected.astype(every.dtype)))
     usual = (pending.c * fresh[:, None]).sum(0) / jnp.maximum(inner.watch.pending, 1).astype(
         past.memory.dtype
     )

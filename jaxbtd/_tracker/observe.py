@@ -13,7 +13,7 @@ from jaxbtd._noise.running import RUNNING_RATE
 from jaxbtd._noise.spectrum import LEEWAY
 from jaxbtd._runtime.tracing import select, when
 from jaxbtd._solver.problem import Problem, Units, posed
-from jaxbtd._tracker.film import look_at_frame
+from jaxbtd._tracker.film import blend, look_at_frame
 from jaxbtd._tracker.growth import expected_misfit, learnt
 from jaxbtd._tracker.project import Projection, entry_weights, project
 from jaxbtd._tracker.state import Info, Internals, Look, Pending, TrackerOptions, Watch, shown
@@ -120,7 +120,7 @@ def _look(inner: Internals, problem: Problem, unit: Array, options: TrackerOptio
     c = fit.c_of(shown(blocks, watch))
     error = when(
         (c != fit.all_c).any(),
-        lambda _: power(kept * (y - jnp.tensordot(c, blocks.maps, 1))).sum(),
+        lambda _: power(kept * (y - blend(c, blocks.maps))).sum(),
         sums.error,
     )
     # Filling in what is missing raises the noise by 1 / sqrt(coverage).
@@ -163,7 +163,7 @@ def observe(
         Pending(problem().y[..., 0] * look.scale, observed, look.c * look.scale, inliers),
     )
     c = jnp.where(usable, look.c * unit, 0)
-    estimate = (c[:, None, None] * inner.blocks.maps).sum(0)
+    estimate = blend(c, inner.blocks.maps)
     saved = {"estimate": estimate, "outliers": jnp.where(usable & judged & ~look.kept, given - estimate, 0)}
     info = Info(
         c=c,

@@ -58,7 +58,7 @@ def entry_weights(problem: Problem, residual: Array, levels: Array, scale: Array
     )
 
 
-def _gram_of(maps: Inexact[Array, "R N"]) -> Callable[[Array], Inexact[Array, "R R"]]:
+def gram_of(maps: Inexact[Array, "R N"]) -> Callable[[Array], Inexact[Array, "R R"]]:
     """The maps' Gram matrix as a function of the weights. A few are quicker by their products."""
     if len(maps) > _FEW_MAPS:
         return lambda weights: (maps.conj() * weights.ravel()) @ maps.T
@@ -95,7 +95,7 @@ def project(
 ) -> Projection:
     """Fit the maps to the one slice of `problem`, whose pixels have noise of these relative levels."""
     maps, y = blocks.maps.reshape(len(blocks.maps), -1), problem.y[..., 0]
-    inverses, scale, gram = blocks.inverse_grams, jnp.zeros((), levels.dtype), _gram_of(maps)
+    inverses, scale, gram = blocks.inverse_grams, jnp.zeros((), levels.dtype), gram_of(maps)
     weights = jnp.ones_like(levels) if problem.observed is None else problem.observed[..., 0]
     if options.robust:
         weights, scale = _robust_weights(problem, maps, gram, blocks.ranks > 0, levels)

@@ -159,7 +159,7 @@ def _recount(
     return BTD(a, b, model.c)
 
 
-def _sweep(past: Past, model: BTD, old: Blocks, learning: Array, options: TrackerOptions) -> BTD:
+def _sweep(past: Past, model: BTD, old: Blocks, options: TrackerOptions) -> BTD:
     """Improve the blocks on the past. Its C is updated too, which undoes any mixing of the blocks."""
     update = affordable_update(model)
     if not options.nonnegative:
@@ -171,7 +171,8 @@ def _sweep(past: Past, model: BTD, old: Blocks, learning: Array, options: Tracke
     def solve_c(gram: Array, rhs: Array, c: Array) -> Array:
         return jnp.where(capped, c, least_squares(gram, rhs, c))
 
-    new = learning | (model.a.any(1) != old.a.any(1)).any()
+    # Young pixels may lie outside the cone of the factors, which then turn slowly.
+    new = (model.a.any(1) != old.a.any(1)).any() | (past.share is not None and past.share.min() < 1)
     sweeps = jnp.where(new, _SWEEPS_FOR_NEW_NONNEGATIVE_FACTORS, 2)
     return lax.fori_loop(
         0, sweeps, lambda _, m: sweep(past.slices, m, nonnegative, solve_c, update=update).model, model
@@ -205,7 +206,6 @@ def _improved(
     inner: Internals,
     noise: RunningNoise,
     recount: Array,
-    learning: Array,
     options: TrackerOptions,
 ) -> BTD:
     """The blocks after one sweep on the folded past, with their ranks counted anew if that is asked."""
@@ -216,7 +216,7 @@ def _improved(
         target = target._replace(slices=target.slices * even[0][:, None] * even[1])
         model = BTD(model.a * even[0], model.b * even[1], model.c)
     model = when(recount, lambda model: _recount(target, model, old, noise, inner.plan.image, options), model)
-    model = _sweep(target, model, old, learning, options)
+    model = _sweep(target, model, old, options)
     if even:
         model = BTD(model.a / even[0], model.b / even[1], model.c)
     # A sleeping block gets no new evidence, and would be fitted to noise once the old has faded.
@@ -232,12 +232,13 @@ def refresh(inner: Internals, options: TrackerOptions) -> Internals:
     recount = jnp.where(learning, plan.image, recount)
     if (new := stayed(inner.film)) is not None:
         past = when(new.any(), lambda past: with_what_stayed(past, inner, new), past)
-        recount |= new.sum() > min(new.shape)
+        # A large new patch needs more rank, unless there is little more to have.
+        recount |= (new.sum() > min(new.shape)) & (10 * old.ranks.max() < 9 * options.max_rank)
     noise, typical = inner.noise.centred()
     # Elsewhere each slice measures the overall level anew.
     watch = watch._replace(noise=watch.noise * jnp.where(plan.image, typical, 1))
     noise = noise._replace(excess=when(recount, lambda _: _excess(inner, options), noise.excess))
-    model = _improved(past, inner, noise, recount, learning, options)
+    model = _improved(past, inner, noise, recount, options)
     awake = jnp.where(old.awake, watch.quiet < ASLEEP, watch.quiet <= 0)
     blocks = install(model.a, model.b, awake, old.maps)
     past = _follow_trend(past._replace(c=model.c), old, blocks, watch.pending)
