@@ -1,5 +1,6 @@
 """The derivative of `project`: that of the equations which its C solves, not of the rounds that found it."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -25,8 +26,9 @@ def tangent_of(
         inexact = jnp.issubdtype(x.dtype, jnp.inexact)
         return jnp.zeros_like(x) if inexact else np.zeros(x.shape, jax.dtypes.float0)
 
-    constants = lax.stop_gradient((fit, mask, levels))
-    moved = jax.jvp(lambda *x: _smooth_fields(*x, *constants, nonnegative=nonnegative), given, tangents)[1]
+    at, levels = lax.stop_gradient((fit, levels))
+    smooth = partial(_smooth_fields, fit=at, mask=mask, levels=levels, nonnegative=nonnegative)
+    moved = jax.jvp(smooth, given, tangents)[1]
     return jax.tree.map(still, fit)._replace(**moved)
 
 
@@ -54,7 +56,7 @@ def _smooth_fields(
     grams = slice_grams(maps, weights) * free[:, :, None] * free[:, None]
     slope = correlate_slices(weights * (y - mix_maps(maps, c)), maps) * free
     # The equations are linear in C, so one step from the solution is the solution for any y and maps.
-    c += jax.vmap(solve_ridge, (0, 0, None))(grams, slope[:, None], 0.0)[:, 0]
+    c += jax.vmap(solve_ridge, (0, 0, None))(grams, slope[:, None], jnp.zeros_like(unit))[:, 0]
 
     errors = power(seen * (y - mix_maps(maps, c))).sum((0, 1))
     variance = errors * lax.stop_gradient(divide((fit.slice_noise * shrink) ** 2, errors))

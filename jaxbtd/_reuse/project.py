@@ -114,7 +114,7 @@ def _with_tangent(options: Options, given: tuple, tangents: tuple) -> tuple[Fit,
             "outside the derivative, and pass mask=(fit.outliers == 0) instead"
         )
     fit = _differentiable(*given, options)
-    return fit, tangent_of(fit, given[:3], tangents[:3], *given[3:], options.nonnegative)
+    return fit, tangent_of(fit, given[:3], tangents[:3], given[3], given[4], options.nonnegative)
 
 
 @stage()

@@ -73,3 +73,17 @@ def test_a_robust_projection_says_that_it_has_no_derivative():
     model = BTD(np.ones((1, 3, 1)), np.ones((1, 3, 1)), np.ones((1, 1)))
     with pytest.raises(TypeError, match="cannot be differentiated with robust=True"):
         jax.grad(lambda y: jaxbtd.project(y, model, robust=True).noise)(np.ones((3, 3, 2)))
+
+
+def test_single_precision_stays_single_under_x64_and_strict_promotion(x64):
+    y, seen = np.ones((6, 5, 4), np.float32), np.ones((6, 5, 4), bool)
+    model = BTD(*(np.ones(size, np.float32) for size in ((2, 6, 2), (2, 5, 2), (4, 2))))
+
+    def tour(y, model):
+        fit = jaxbtd.project(y, model, mask=seen)
+        slope = jax.grad(lambda y: jaxbtd.project(y, fit, mask=seen).noise)(y)
+        return fit, slope, jaxbtd.uncertainty(y, fit, seen)
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        leaves = jax.tree.leaves(jax.eval_shape(tour, y, model))
+    assert {leaf.dtype.name for leaf in leaves if leaf.dtype.kind == "f"} == {"float32"}

@@ -102,8 +102,9 @@ def _discount(values: np.ndarray, fit: Fit, levels: np.ndarray | None) -> Any:
         return 1.0
     variances = np.square(levels, dtype=float)
     weights, factors = 1 / np.maximum(variances, np.median(variances)), np.ones(values.shape[2])
+    a, b, c = map(np.asarray, fit.model)
     for span in spans(values.shape):
-        left = values[:, :, span] - estimate_slices(fit.model.a, fit.model.b, fit.model.c[span])
+        left = values[:, :, span] - estimate_slices(a, b, c[span])
         kept = ~np.isnan(left) if fit.outliers is None else ~np.isnan(left) & (fit.outliers[:, :, span] == 0)
         squares = np.square(np.abs(np.where(kept, left, 0)) / (fit.noise or 1), dtype=float)
         weighted = np.tensordot(weights, squares, 2) * kept.sum((0, 1)) * variances.mean()
