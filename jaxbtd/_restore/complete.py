@@ -4,15 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbtd._core.model import reconstruct
-from jaxbtd._decompose.decompose import decompose
-from jaxbtd._restore.denoise import BLOCKS, RANK
+from jaxbtd._noise.spectrum import LEEWAY
+from jaxbtd._restore.fits import fit_models
 from jaxbtd._restore.holes import between, hold_out, kinds
-from jaxbtd._restore.ridge_path import View, best_on_path
+from jaxbtd._restore.origin import mean_of
 
-_VIEWS = View(2, BLOCKS, RANK), View(1, BLOCKS, RANK), View(0, BLOCKS, RANK), View(2, 32, None)
-# Held-out errors within this factor of each other leave open which model is the better.
-_CLOSE = 1.1
 # Slices are few, so they are held out several times over.
 _FOLDS = 8
 # With fewer held-out entries a blend would fit them by chance, and the best single guess is taken.
@@ -27,51 +23,6 @@ class Completed(NamedTuple):
     y: np.ndarray
     squared_error: float
     energy: float
-
-
-class _Scale(NamedTuple):
-    """The data as it is fitted: y = (unit * x)^power, with x of unit norm."""
-
-    unit: float
-    power: int
-    unsigned: bool
-
-    def forth(self, y: np.ndarray) -> np.ndarray:
-        return (y if self.power == 1 else np.sqrt(np.maximum(y, 0))) / self.unit
-
-    def back(self, x: np.ndarray) -> np.ndarray:
-        return (self.unit * (np.maximum(x, 0) if self.unsigned else x)) ** self.power
-
-
-def _scales(y: np.ndarray) -> list[_Scale]:
-    """The scales to try. The noise of counts grows with their level, and that of their roots does not."""
-    unsigned = not np.iscomplexobj(y) and bool(y.min() >= 0)
-    powers = (1, 2) if unsigned else (1,)
-    return [_Scale(float(np.sum(np.abs(y) ** (2 / p), dtype=float) ** 0.5), p, unsigned) for p in powers]
-
-
-def _fit(
-    y: np.ndarray, known: np.ndarray, held: np.ndarray, rng: np.random.Generator
-) -> tuple[_Scale, list[np.ndarray], list[np.ndarray]]:
-    """The scale that suits the data, and on it each model's estimate without and with the held entries."""
-    trials = [(scale, best_on_path(scale.forth(y), known, held, _VIEWS[0], rng)) for scale in _scales(y)]
-    scale, first = min(trials, key=lambda t: np.abs(t[0].back(t[1].tensor(y.shape)[held]) - y[held]).sum())
-    x, fits = scale.forth(y), [first]
-    for view in _VIEWS[1:]:
-        fits += [best_on_path(x, known, held, view, rng, rival=min(fit.error for fit in fits))]
-    tried = [fit.tensor(y.shape) for fit in fits]
-    final = [fit.refit(fit.view.pose(x, known | held)).tensor(y.shape) for fit in fits]
-
-    def at_found_ranks(mask: np.ndarray) -> np.ndarray:
-        fit = decompose(y, mask=mask, max_blocks=BLOCKS, max_rank=RANK)
-        return scale.forth(np.asarray(reconstruct(fit.model)))
-
-    # A few blocks and noise are best left unshrunk. If free maps win clearly, the data is not of that kind.
-    if first.error < _CLOSE * fits[-1].error:
-        exact = at_found_ranks(known)
-        if np.linalg.norm((exact - x)[held]) < min(fit.error for fit in fits):
-            tried, final = [*tried, exact], [*final, at_found_ranks(known | held)]
-    return scale, tried, final
 
 
 def _blend(guesses: np.ndarray, truth: np.ndarray) -> np.ndarray:
@@ -109,24 +60,41 @@ def _guesses(
     return np.stack(guesses)
 
 
-def _trust(rehearsal: np.ndarray, truth: np.ndarray, guesses: np.ndarray, nearby: list[int]) -> np.ndarray:
+def _trust(
+    rehearsal: np.ndarray, truth: np.ndarray, guesses: np.ndarray, nearby: list[int], exact: int | None
+) -> np.ndarray:
     """The blend of the guesses, or of the `nearby` values alone if the models fail on the real holes.
 
     A lattice, such as a checkerboard, fixes a model's other observed entries and none of the hidden ones.
     """
     trust, local = _blend(rehearsal, truth), np.zeros(len(guesses), truth.real.dtype)
+    if exact is not None:
+        # A blend's weights fit the held-out noise, so it must beat the found ranks by more than that.
+        step, left = (
+            np.abs(x).astype(float) ** 2
+            for x in (trust @ rehearsal - rehearsal[exact], truth - trust @ rehearsal)
+        )
+        if step.sum() ** 2 < LEEWAY * np.count_nonzero(trust) * (step @ left):
+            trust = np.eye(len(trust), dtype=trust.dtype)[exact]
     local[nearby] = _blend(rehearsal[nearby], truth)
     expected, found = (np.abs((trust - local) @ x).mean() for x in (rehearsal, guesses))
     return local if guesses.shape[1] > len(truth) and found > _DISCORD * expected else trust
 
 
-def complete(y: np.ndarray, observed: np.ndarray, rng: np.random.Generator) -> Completed:
-    """Fill the holes of y, which is zero there but not everywhere, and has data in every slice."""
-    if observed.all():
-        return Completed(y, 0.0, 0.0)
-    held, holes = hold_out(observed, rng), ~observed
+def complete(
+    y: np.ndarray, observed: np.ndarray, blank: np.ndarray, room: tuple, rng: np.random.Generator
+) -> Completed:
+    """Fill the holes of y, which has data in every slice. Those in the `blank` background are filled already.
+
+    Solvers see it padded to the shape `room`, so that what is missing does not change their programs.
+    """
+    holes, values = ~observed & ~blank, y[observed]
+    settled = np.sum(np.abs(y[~observed & blank]) ** 2, dtype=float)
+    if not holes.any() or (values == values[0]).all():
+        return Completed(np.where(holes, values[0], y), 0.0, settled + holes.sum() * abs(values[0]) ** 2)
+    held = hold_out(observed, rng)
     known = observed & ~held
-    scale, tried, final = _fit(y, known, held, rng)
+    scale, tried, final, exact = fit_models(y, known, held, blank, room, rng)
     x = scale.forth(y)
     weights = _blend(np.stack([estimate[held] for estimate in tried]), x[held])
     rehearsal, guesses = (
@@ -136,14 +104,19 @@ def complete(y: np.ndarray, observed: np.ndarray, rng: np.random.Generator) -> C
 
     # Each kind of hole has its own blend: of a hidden fibre, say, a free map knows nothing.
     held_kind, hole_kind = kinds(known)[held], kinds(observed)[holes]
-    values, sums = y[holes], np.zeros(2)
+    values, sums = y[holes], np.array([0, settled])
+    real, models = ~blank[held] | blank[held].all(), np.stack([each[observed] for each in final])
     for kind in np.unique(hole_kind):
-        alike, own = held_kind == kind, hole_kind == kind
-        alike |= not alike.any()
+        alike, own = real & (held_kind == kind), hole_kind == kind
+        alike = alike if alike.any() else real
         nearby = [len(tried) + 2 * axis for axis in range(3) if axis != kind]
-        trust = _trust(rehearsal[:, alike], x[held][alike], guesses[:, own], nearby)
-        values[own] = scale.back(trust @ guesses[:, own])
-        sums += _forecast(scale.back(trust @ rehearsal[:, alike]), y[held][alike], values[own])
+        trust = _trust(rehearsal[:, alike], x[held][alike], guesses[:, own], nearby, exact)
+        guess, truth = trust @ rehearsal[:, alike], y[held][alike]
+        # At an observed entry the models' blend stands in for the neighbours.
+        fitted = (trust[: len(final)] + trust[len(final) :].sum() * weights) @ models
+        fair = scale.calibrated(guess, truth, fitted, y[observed])
+        values[own] = fair.back(trust @ guesses[:, own])
+        sums += _forecast(fair.back(guess), truth, values[own])
     filled = y.copy()
     filled[holes] = values
     return Completed(filled, *sums)
@@ -156,7 +129,8 @@ def bridge(y: np.ndarray, present: np.ndarray, axis: int, rng: np.random.Generat
     """
     if present.all():
         return Completed(y, 0.0, 0.0)
-    slices = np.moveaxis(y, axis, 0)
+    mean = mean_of(y)
+    slices = np.moveaxis(y - mean, axis, 0)
     whole = np.zeros((len(present), *slices.shape[1:]), y.dtype)
     whole[present] = slices
 
@@ -169,11 +143,15 @@ def bridge(y: np.ndarray, present: np.ndarray, axis: int, rng: np.random.Generat
         return np.stack([line, np.broadcast_to(whole[known].mean(0), line.shape)]).reshape(2, -1)
 
     # A single slice is copied. With nothing to test that on, the forecast is that it tells nothing.
-    tried, truth, trust = np.zeros((2, slices.size)), slices.ravel(), np.full(2, 0.5)
+    tried, truth, trust = np.full((2, slices.size), -mean), slices.ravel(), np.full(2, 0.5)
     if len(slices) > 1:
         folds = [hold_out(present, rng) for _ in range(_FOLDS)]
         tried = np.hstack([guesses(present & ~held, held) for held in folds])
         truth = np.hstack([whole[held].ravel() for held in folds])
         trust = _blend(tried, truth)
     whole[~present] = (trust @ guesses(present, ~present)).reshape(-1, *slices.shape[1:])
-    return Completed(np.moveaxis(whole, 0, axis), *_forecast(trust @ tried, truth, whole[~present]))
+    whole += mean
+    whole[present] = np.moveaxis(y, axis, 0)
+    return Completed(
+        np.moveaxis(whole, 0, axis), *_forecast(mean + trust @ tried, mean + truth, whole[~present])
+    )

@@ -10,6 +10,11 @@ _LEAST_SHARE = 0.2
 _MOST_DOUBLINGS = 40
 
 
+def padded(x: np.ndarray, room: tuple[int, ...]) -> np.ndarray:
+    """With zeros at the end of each axis, up to that shape."""
+    return x if x.shape == room else np.pad(x, [(0, size) for size in np.subtract(room, x.shape)])
+
+
 def _extent(holes: np.ndarray, axis: int) -> int:
     """The distance along an axis over which holes go together: 1 if scattered, all of it for fibres."""
     if holes.shape[axis] == 1:

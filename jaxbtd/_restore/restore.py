@@ -1,6 +1,6 @@
 """`restore`: the clean, complete tensor behind noisy data with holes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,10 +9,15 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxbtd._core.checks import as_data, as_mask, refuse_unusable, unmask
 from jaxbtd._core.display import listing
+from jaxbtd._restore.background import find_background
 from jaxbtd._restore.complete import bridge, complete
-from jaxbtd._restore.denoise import denoise
+from jaxbtd._restore.denoise import Denoised, denoise
+from jaxbtd._restore.origin import floor_of
 from jaxbtd._runtime.threads import one_blas_thread
-from jaxbtd._runtime.tracing import is_direct
+from jaxbtd._runtime.tracing import is_direct, precise
+
+# Holes that lose more than this many times what observed entries do hold more than their noise.
+_ALIKE = 1.5
 
 
 class Restored(NamedTuple):
@@ -28,13 +33,15 @@ class Restored(NamedTuple):
         return listing(self, "estimate expected_error")
 
 
+@precise
 def restore(y: ArrayLike, mask: ArrayLike | None = None) -> Restored:
     """Estimate X from Y = X + noise, of which only some entries may be known. There is nothing to tune.
 
     Holes are filled from block-term models that minimize |Y - X|^2 + ridge (|A|^2 + |B|^2 + |C|^2) over
     the observed entries, and from their neighbours. The ridge and the blend are those that best predict
     observed entries held out in the pattern of the holes. Observed entries lose only what looks like
-    white noise, whose level may differ from slice to slice.
+    noise, which may be uneven or correlated. A constant background is left as it is, and adding a constant
+    to y adds it to the estimate.
 
     Args:
         y: (I, J, K), real, complex or integer.
@@ -67,23 +74,38 @@ def restore(y: ArrayLike, mask: ArrayLike | None = None) -> Restored:
     return Restored(*jax.device_put((values, np.asarray(error, values.real.dtype))))
 
 
-def _noise_share(removed: np.ndarray, observed: np.ndarray) -> Any:
-    """How much of what denoising removed is noise. That lies in the observed entries alone, while the
-    errors of the filling, which look like noise too, lie mostly in the others."""
-    inside, outside = (np.mean(np.abs(removed[x]) ** 2) if x.any() else 0 for x in (observed, ~observed))
-    return removed.real.dtype.type(1 - (outside / inside) ** 2 if outside < inside else 0)
+def _without_noise(
+    filled: np.ndarray, clean: Denoised, observed: np.ndarray, blank: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The filled tensor less as much of what denoising removed as is noise, and the energy taken from holes.
+
+    Independent noise lies in the observed entries alone, while the errors of the filling, which look like
+    noise too, lie mostly in the others.
+    """
+    removed = filled - clean.estimate
+    squares = [np.abs(removed[x & ~blank]) ** 2 for x in (observed, ~observed)]
+    inside, outside = (float(x.mean(dtype=float)) if x.size else 0.0 for x in squares)
+    if clean.shared and outside < _ALIKE * inside:
+        return clean.estimate, outside * squares[1].size
+    share = 1 - (outside / inside) ** 2 if outside < inside else 0.0
+    return filled - share * removed * observed, 0.0
 
 
 def _restore(y: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, float]:
     rng = np.random.default_rng(0)
     present = [np.asarray(observed.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
-    core = np.ix_(*present)
-    filled, error, energy = complete(y[core], observed[core], rng)
-    clean, risk = denoise(filled)
+    core, floor = np.ix_(*present), floor_of(y[observed])
+    # Rows, columns and slices without data keep their places, so that their number compiles nothing anew.
+    blank, filled = np.ones(y.shape, bool), np.zeros_like(y)
+    blank[core], y = find_background(y[core], observed[core])
+    filled[core], error, energy = complete(y, observed[core], blank[core], filled.shape, rng)
+    clean = denoise(filled, observed, blank, rng, forecast=bool(observed.all()))
+    estimate, taken = _without_noise(filled, clean, observed, blank)
+    estimate, error = estimate[core], error + taken
     if observed.all():
-        error, energy = risk, risk + np.sum(np.abs(clean) ** 2, dtype=float)
-    estimate = filled - _noise_share(filled - clean, observed[core]) * observed[core] * (filled - clean)
+        error, energy = clean.risk, clean.risk + np.sum(np.abs(estimate) ** 2, dtype=float)
     for axis in range(3):
         estimate, more_error, more_energy = bridge(estimate, present[axis], axis, rng)
         error, energy = error + more_error, energy + more_energy
-    return estimate, (error / energy) ** 0.5 if energy else 1.0
+    estimate = estimate if floor is None else np.maximum(estimate, floor)
+    return estimate, (error / energy) ** 0.5 if energy else float(not observed.all())

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxbtd._core.model import BTD
 from jaxbtd._core.solves import ridged
+from jaxbtd._restore.holes import padded
 from jaxbtd._runtime.tracing import scalar
 from jaxbtd._solver.problem import Problem
 from jaxbtd._solver.refine import refine
@@ -28,10 +29,14 @@ class View(NamedTuple):
     blocks: int
     rank: int | None
     """None leaves the maps free, by taking all their entries as one column."""
+    room: tuple[int, ...]
+    """The shape to which the tensor is padded with unknown entries."""
 
     def pose(self, y: np.ndarray, known: np.ndarray) -> Problem:
         """The known entries as the model sees them, on the device."""
-        moved = (np.moveaxis(x, self.axis, 2) for x in (y * known, known.astype(y.real.dtype)))
+        moved = (
+            np.moveaxis(padded(x, self.room), self.axis, 2) for x in (y * known, known.astype(y.real.dtype))
+        )
         y, observed = (x if self.rank else x.reshape(-1, 1, x.shape[2]) for x in moved)
         return Problem(jax.device_put(y), jax.device_put(observed))
 
@@ -49,7 +54,8 @@ class Ridged(NamedTuple):
         """The model's estimate, with the data's own axes."""
         a, b, c = map(np.asarray, self.model)
         x = (a @ b.mT).reshape(len(a), -1).T @ c.T
-        return np.moveaxis(x.reshape(*np.delete(shape, self.view.axis), -1), 2, self.view.axis)
+        x = np.moveaxis(x.reshape(*np.delete(self.view.room, self.view.axis), -1), 2, self.view.axis)
+        return x[tuple(map(slice, shape))]
 
     def refit(self, problem: Problem, sweeps: int | None = None) -> "Ridged":
         """Sweep on |Y - X|^2 + level^(4/3) (|A|^2 + |B|^2 + |C|^2) over the observed entries."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact
 
 from jaxbtd._core.contractions import (
     combine_slices,
@@ -15,6 +15,7 @@ from jaxbtd._core.contractions import (
     power,
 )
 from jaxbtd._core.linalg import map_triplets, svd
+from jaxbtd._noise.spectrum import LEEWAY
 from jaxbtd._runtime.staging import stage
 from jaxbtd._solver.starts.subspace import SliceSpace, inverse_noise
 
@@ -25,14 +26,12 @@ class Shrunk(NamedTuple):
     """A denoised tensor."""
 
     estimate: Inexact[Array, "I J K"]
-    parameters: Float[Array, ""]
-    """How many entries' worth of noise the estimate took in."""
     risk: Float[Array, ""]
     """The expected squared distance from the clean tensor."""
 
 
-def _shrink_maps(maps: Inexact[Array, "R I J"]) -> tuple[Array, Float[Array, " R"], Float[Array, " R"]]:
-    """Gavish and Donoho's shrinker for unit noise, with each map's parameters and Stein's risk estimate."""
+def _shrink_maps(maps: Inexact[Array, "R I J"]) -> tuple[Array, Float[Array, " R"]]:
+    """Gavish and Donoho's shrinker for unit noise, with Stein's estimate of each map's risk."""
     rows, cols = maps.shape[1:]
     left, values, right = map_triplets(maps)
     above, below = (divide(edge**2, values**2) for edge in (rows**0.5 + cols**0.5, rows**0.5 - cols**0.5))
@@ -45,30 +44,42 @@ def _shrink_maps(maps: Inexact[Array, "R I J"]) -> tuple[Array, Float[Array, " R
     share = jnp.where(removed > spare, divide(spare, removed), 1)
     kept, parameters = 1 - share[:, None] * (1 - kept), rows * cols - share * spare
     risk = jnp.maximum(share**2 * removed - rows * cols + 2 * parameters, parameters / 2)
-    return multiply_factors(left * (kept * values)[:, None], right.mT), parameters, risk
+    return multiply_factors(left * (kept * values)[:, None], right.mT), risk
+
+
+def _unseen(space: SliceSpace) -> Float[Array, ""]:
+    """The energy of the dimensions that noise hides, going by those that it nearly does.
+
+    A dimension shows from sqrt(IJK) noise variances on. Where energies fall as the inverse square of their
+    rank, as a scene's do, about that much is hidden for each weak one that shows.
+    """
+    span, real = space.span, space.variance.dtype
+    weak = (jnp.arange(len(span.strength)) < span.dimension()) & (span.strength**2 < LEEWAY * span.edge())
+    least = jnp.sqrt(divide(span.basis[0].size, span.slices.astype(real))) * space.variance.sum()
+    return weak.sum(dtype=real) * least
 
 
 @stage("shrinking the maps")
-def shrink(y: Inexact[Array, "I J K"], space: SliceSpace) -> tuple[Shrunk, Int[Array, ""]]:
+def shrink(y: Inexact[Array, "I J K"], space: SliceSpace) -> Shrunk:
     """Keep the slice space's dimensions that stand out of the noise, and shrink the map of each.
 
     C has orthonormal columns, so the maps' noise is white. Cleaner maps give a better C, and so in turn.
-    Also returns how many dimensions are kept.
     """
     count, gain = space.span.dimension(), inverse_noise(space.variance)[:, None]
     live = jnp.arange(len(space.span.strength)) < count
+    # A weak dimension's column of C leans towards the noise, and so swells its map, noise and all.
+    swelling = jnp.maximum(space.span.strength * jnp.sqrt(space.span.basis_noise()), 1)
 
     def improve(_: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
         left, _, right = svd(correlate_slices(y, last[0]) * gain)
         c = (left * live) @ right * live
-        return *_shrink_maps(combine_slices(y, c * gain)), c
+        return *_shrink_maps(combine_slices(y, c * gain / swelling)), c
 
     maps = space.span.basis.reshape(-1, *y.shape[:2]) * (space.span.strength * live)[:, None, None]
     blank = jnp.zeros_like(space.span.strength)
-    maps, parameters, risk, c = lax.fori_loop(0, _ROUNDS, improve, (maps, blank, blank, space.coordinates))
+    maps, risk, c = lax.fori_loop(0, _ROUNDS, improve, (maps, blank, space.coordinates))
     in_c = count * (1 - divide(count, space.span.slices).astype(blank.dtype))
     return Shrunk(
         mix_maps(maps, divide(c, gain)),
-        parameters.sum() + in_c * space.span.slices,
-        space.variance @ power(c) @ risk + in_c * space.variance.sum(),
-    ), count
+        space.variance @ power(c) @ risk + in_c * space.variance.sum() + _unseen(space),
+    )

@@ -1,14 +1,18 @@
 """`restore`, and the holes that it rehearses on."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter
+from scipy.signal import resample
 
 import jaxbtd
 from jaxbtd._restore.holes import between, hold_out, kinds
-from tests.planted import SHAPE, distance, noisy, plant
+from tests.planted import SHAPE, distance, noisy, plant, tensor_of
 
 ROWS, COLS, SLICES = SHAPE
 PATTERNS = {"entries": SHAPE, "pixels": (ROWS, COLS, 1), "stripes": (1, COLS, SLICES)}
@@ -62,6 +66,69 @@ def test_uneven_noise_is_removed_in_any_units(seed, unit):
     estimate, forecast = restore(y * unit)
     error = distance(data.clean, estimate.astype(float) / unit)
     assert error < 0.2 * distance(data.clean, y) and forecast == pytest.approx(error, rel=0.5)
+
+
+def _interpolated(x, axis):
+    return resample(x.take(range(SHAPE[axis] // 2), axis), SHAPE[axis], axis=axis)
+
+
+_ROWS, _COLS, _ = np.indices(SHAPE)
+CHANGES = {
+    "zero background": lambda x: x * (_ROWS < 7),
+    "round background": lambda x: np.where((_ROWS - 10) ** 2 + (_COLS - 8) ** 2 < 50, x, 5),
+    "rows in other units": lambda x: x * (1 + 99 * (_ROWS < 7)),
+    "zero-filled slices": lambda x: _interpolated(_interpolated(x, 0), 1),
+    "zero-filled spectra": lambda x: _interpolated(x, 2),
+}
+
+
+@pytest.mark.parametrize("name", CHANGES)
+def test_noise_that_is_not_white_is_removed_as_well_as_by_decompose_and_forecast(name):
+    data = plant(snr_db=10)
+    clean, y = map(CHANGES[name], (data.clean, data.y))
+    estimate, forecast = restore(y)
+    error = distance(clean, estimate)
+    assert error < 1.15 * distance(clean, tensor_of(jaxbtd.decompose(y).model))
+    assert forecast == pytest.approx(error, rel=0.35)
+    if "background" in name:
+        np.testing.assert_array_equal(estimate[-1, 0], clean[-1, 0])
+
+
+def test_a_scene_in_mixed_units_is_denoised_as_well_as_in_one():
+    data, units = scene(0, 10), np.geomspace(0.01, 100, COLS)[:, None]
+    plain, mixed = restore(data.y)[0], restore(data.y * units)[0] / units
+    assert distance(data.clean, mixed) < 1.15 * distance(data.clean, plain)
+
+
+@pytest.mark.parametrize("mean", [0.1, 0.5])
+def test_sparse_counts_are_filled_at_their_mean_and_their_error_is_forecast(mean):
+    rng, seen = np.random.default_rng(0), hide(0, "entries")
+    rate = mean * np.einsum("i,j,k", *(rng.uniform(0.5, 1.5, size) for size in SHAPE))
+    counts = rng.poisson(rate)
+    assert restore(counts, seen)[0][~seen].mean() == pytest.approx(rate[~seen].mean(), rel=0.07)
+    estimate, forecast = restore(counts)
+    assert forecast == pytest.approx(distance(rate, estimate), rel=0.3) and estimate.min() >= 0
+
+
+def test_adding_a_constant_only_adds_it_beside_land_under_clouds_and_across_a_missing_slice():
+    rng = np.random.default_rng(0)
+    maps, time = gaussian_filter(rng.standard_normal((2, ROWS, COLS)), (0, 3, 3)), np.arange(SLICES)
+    clean = np.tensordot(maps / maps.std(), [np.ones(SLICES), np.sin(time / 4)], (0, 0))
+    y, sea = clean + 0.05 * rng.standard_normal(SHAPE), _ROWS + _COLS > 10
+    seen = sea & (gaussian_filter(rng.standard_normal(SHAPE), (2, 2, 0)) < 0.04) & (time != 30)
+    about_zero, in_kelvin = (restore(y + level, seen)[0] - level for level in (0, 290))
+    error = distance(clean[sea & ~seen], about_zero[sea & ~seen])
+    assert error < 0.1 and distance(about_zero[sea & ~seen], in_kelvin[sea & ~seen]) < 0.2 * error
+    np.testing.assert_allclose(restore(y + 290)[0] - 290, restore(y)[0], atol=0.01)
+
+
+def test_another_count_of_missing_slices_or_rows_compiles_no_new_shape(caplog):
+    y, seen = plant().y, hide(0, "entries")
+    restore(y, seen & (np.arange(SLICES) >= 1))
+    with jax.log_compiles():
+        estimate, _ = restore(y, seen & (np.arange(SLICES) >= 3) & (_ROWS != 4))
+    assert not re.search(rf"[\[,]({SLICES - 3}|{ROWS - 1})[,\]]", caplog.text)
+    assert distance(plant().clean[5:, :, 3:], estimate[5:, :, 3:]) < 0.03
 
 
 def test_observed_entries_without_noise_are_left_alone():
