@@ -57,17 +57,21 @@ def _refit_due(inner: Internals) -> Array:
     return _due(inner) & inner.plan.refit
 
 
-@stream_by_stream
 def take(y: Array, mask: Array | None, state: State, asked: TrackerOptions) -> tuple[State, Info]:
-    """The state after one (I, J) slice.
+    """The state after one (I, J) slice. In a direct call most slices run one program, not waited for."""
+    return (_take if is_direct() else _take_traced)(y, mask, state, asked)
 
-    Work that is due comes first, so that the slice's c goes with the state's factors.
-    """
+
+def _take(y: Array, mask: Array | None, state: State, asked: TrackerOptions) -> tuple[State, Info]:
+    """Work that is due comes first, so that the slice's c goes with the state's factors."""
     inner, options = _ready_for(state, mask, asked)
     plain = options.saving(())
     inner = when(_due(inner), lambda inner: _maintained(inner, plain), inner)
     changed, view, info = _observed(inner, y, mask, options)
     return as_state(inner._replace(**changed), plain, view), info
+
+
+_take_traced = solver(stream_by_stream(_take))
 
 
 @solver

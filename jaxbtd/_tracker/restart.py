@@ -76,7 +76,11 @@ def review_period(age: Array) -> Array:
 
 
 def search(
-    problem: Problem, options: TrackerOptions, rounding: Any = None, echo: Any = False, film: Any = False
+    problem: Problem,
+    options: TrackerOptions,
+    rounding: Any = None,
+    echo: Any = False,
+    film: Array | None = None,
 ) -> tuple[Problem, Solution]:
     """The stages of `decompose`. A robust tracker leaves them when it finds an image, or knows of a `film`.
 
@@ -84,13 +88,16 @@ def search(
     """
     if not options.robust:
         return problem, find_blocks(problem, options, SEED, _MOST_SWEEPS, echo)
-    found = either(
-        film,
-        lambda: dominant_blocks(slice_space(problem.y, options.max_blocks, SEED), options.caps),
-        lambda: coarse_to_fine(problem, options.caps, SEED, stop_at_images=True, echo=echo),
-    )
+
+    def searched() -> Solution:
+        return coarse_to_fine(problem, options.caps, SEED, stop_at_images=True, echo=echo)
+
+    def dominant() -> Solution:
+        return dominant_blocks(slice_space(problem.y, options.max_blocks, SEED), options.caps)
+
+    found = searched() if film is None else either(film, dominant, searched)
     return either(
-        known(is_image(found)) | known(film),
+        known(is_image(found)) | (film is not None and known(film)),
         lambda: background(problem, found, rounding, options.caps, SEED),
         lambda: (problem, polished(problem, found, _MOST_SWEEPS)),
     )

@@ -103,3 +103,13 @@ def test_bad_growth_is_refused_with_its_cause():
         tracker.grow(state, cols=1.5)
     with pytest.raises(TypeError, match="state must come from"):
         tracker.grow(None, 1)
+
+
+def test_a_traced_batch_of_robust_streams_grows_and_stays_in_single_precision(x64):
+    def run(y):
+        state = tracker.grow(tracker.init(y[:-4, :-5], robust=True, **CAPS), 4, 5)
+        return tracker.step(state, y[:, :, 0], save=("outliers",))
+
+    state, info = jax.eval_shape(jax.vmap(run), jax.ShapeDtypeStruct((2, *LARGER, FIRST), np.float32))
+    assert info.outliers.shape == (2, *LARGER)
+    assert {leaf.dtype.name for leaf in jax.tree.leaves((state, info))} == {"float32", "int32", "bool"}
