@@ -25,6 +25,8 @@ class Settings:
     """The atoms take these in turn."""
     used: Count = 3
     """Atoms in a slice."""
+    spreads_db: tuple[float, ...] = (0.0, 20.0)
+    """Each is a comparison in which the last atom is so much weaker than the first."""
     snr_db: float = 15.0
     spare: Count = 8
     """Both methods get so many more slots than there are atoms."""
@@ -32,7 +34,7 @@ class Settings:
     cosine: Share = 0.99
     """An atom counts as found if a learnt one is this close."""
     repeats: Count = 3
-    alphas: tuple[Positive, ...] = (0.5, 1.0, 2.0, 3.0, 5.0, 8.0)
+    alphas: tuple[Positive, ...] = (0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 8.0)
     """For atoms whose entries have unit variance."""
     batch_sizes: tuple[Count, ...] = (16, 64, 256)
     algorithms: tuple[Literal["cd", "lars"], ...] = ("cd", "lars")
@@ -42,14 +44,15 @@ class Settings:
         require(max(self.ranks) <= min(self.shape[:2]), "ranks must be at most the sides of a slice")
 
 
-def planted(settings: Settings, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def planted(settings: Settings, spread_db: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The flat (R, I J) atoms, and the (K, I J) noisy slices that each use a few of them."""
     rng, (rows, cols, slices) = np.random.default_rng(seed), settings.shape
     ranks = itertools.islice(itertools.cycle(settings.ranks), settings.atoms)
     atoms = np.stack([(rng.normal(size=(rows, n)) @ rng.normal(size=(n, cols))).ravel() for n in ranks])
     atoms /= np.sqrt((atoms**2).mean(1, keepdims=True))
     chosen = rng.permuted(np.tile(np.arange(settings.atoms) < settings.used, (slices, 1)), axis=1)
-    clean = (chosen * rng.normal(size=chosen.shape)) @ atoms
+    strengths = np.logspace(0, -spread_db / 20, settings.atoms)
+    clean = (chosen * strengths * rng.normal(size=chosen.shape)) @ atoms
     noise = np.sqrt((clean**2).mean()) * 10 ** (-settings.snr_db / 20)
     return atoms, (clean + noise * rng.normal(size=clean.shape)).astype(np.float32)
 
@@ -62,8 +65,14 @@ def best_cosines(atoms: np.ndarray, learnt: np.ndarray) -> np.ndarray:
 
 def run(settings: Settings, seed: int, output: Output) -> None:
     """Write dictionaries.csv, with scikit-learn at its best, and dictionaries_sweep.csv with all its runs."""
-    peer = _peer()
-    atoms, slices = planted(settings, seed)
+    results = [_compare(_peer(), settings, spread_db, seed) for spread_db in settings.spreads_db]
+    output.csv("dictionaries_sweep", [row for _, sweep in results for row in sweep])
+    title = "{} atoms in {} x {} x {}".format(settings.atoms, *settings.shape)
+    output.table("dictionaries", title, [row for rows, _ in results for row in rows])
+
+
+def _compare(peer: Any, settings: Settings, spread_db: float, seed: int) -> tuple[list[Row], list[Row]]:
+    atoms, slices = planted(settings, spread_db, seed)
 
     def measured(learn: Callable[[], np.ndarray], repeats: int) -> Row:
         seconds = []
@@ -72,6 +81,7 @@ def run(settings: Settings, seed: int, output: Output) -> None:
             seconds.append(time.perf_counter() - begun)
         cosines = best_cosines(atoms, learnt)
         return {
+            "spread_db": spread_db,
             "found": int((cosines > settings.cosine).sum()),
             "reported": int(learnt.any(1).sum()),
             "median_cosine": np.median(cosines),
@@ -82,8 +92,9 @@ def run(settings: Settings, seed: int, output: Output) -> None:
     grid = itertools.product(settings.alphas, settings.batch_sizes, settings.algorithms)
     choices = [dict(zip(names, values, strict=True)) for values in grid]
     theirs = [partial(_theirs, peer, slices, settings, seed, choice) for choice in choices]
-    sweep = [{**choice, **measured(learn, 1)} for choice, learn in zip(choices, theirs, strict=True)]
-    output.csv("dictionaries_sweep", sweep)
+    sweep: list[Row] = [
+        {**choice, **measured(learn, 1)} for choice, learn in zip(choices, theirs, strict=True)
+    ]
     best = max(range(len(sweep)), key=lambda n: (sweep[n]["found"], -sweep[n]["seconds"]))
 
     ours = partial(_ours, np.ascontiguousarray(slices.T).reshape(settings.shape), settings)
@@ -94,8 +105,7 @@ def run(settings: Settings, seed: int, output: Output) -> None:
         {"method": "jaxbtd", **dict.fromkeys(names), **compiled, "compile_seconds": waited},
         {"method": "scikit-learn", **choices[best], **rival, "compile_seconds": None},
     ]
-    title = "{} atoms in {} x {} x {}".format(settings.atoms, *settings.shape)
-    output.table("dictionaries", title, rows)
+    return rows, sweep
 
 
 def _peer() -> Any:

@@ -52,7 +52,7 @@ def init(
     checked = checked_options(y.shape, y.dtype, atoms, max_rank, nonnegative=nonnegative)
     max_used = min(as_count(max_used, "max_used"), atoms)
     options = DictionaryOptions(atoms, min(checked.max_rank, *y.shape[:2]), max_used, checked.nonnegative)
-    if is_direct():
+    if is_direct() and not _is_plainly_usable(y):
         refuse_unusable(y_first, y, observed, "y_first")
     inner = blank(y.shape[0], y.shape[1], scalar(0, y.dtype), options)
     return _follow(inner, options, y, observed, y.shape[2])[0]
@@ -103,11 +103,16 @@ def encode(state: State, y: ArrayLike, mask: ArrayLike | None = None) -> Array:
         return carry, codes_of(state.internals, y, seen, state.options)
 
     _, c = scan_periods(visit, None, data, observed, state.a.dtype, state.options.period, 0, data.shape[2])
-    # Only codes like these can come from unusable data, and looking through the data takes longer.
-    if is_direct() and not (np.isfinite(rows := np.asarray(c)).all() and rows.any()):
+    if is_direct() and not _is_plainly_usable(c):
         refuse_unusable(y, as_slices(state, data, "y"), observed)
-        check_finite(rows, "the code of y", "a slice's norm overflows, so rescale y")
+        check_finite(c, "the code of y", "a slice's norm overflows, so rescale y")
     return c
+
+
+def _is_plainly_usable(x: Array) -> bool:
+    """A look on the host, which spares `refuse_unusable` a compilation for each number of slices."""
+    values = np.asarray(x)
+    return bool(np.isfinite(values).all() and values.any())
 
 
 def _checked(state: State, y: Any, mask: Any, name: str, ndim: int = 3) -> tuple[Any, Array | None]:

@@ -63,7 +63,14 @@ def test_the_picture_shows_each_atom_and_the_most_used_first():
 
 def test_the_benchmark_takes_the_peer_at_its_best(tmp_path):
     pytest.importorskip("sklearn")
-    small = "shape=[10,8,1000]", "atoms=12", "alphas=[2,100]", "batch_sizes=[64]", 'algorithms=["cd"]'
+    small = (
+        "shape=[10,8,1000]",
+        "spreads_db=[0]",
+        "atoms=12",
+        "alphas=[2,100]",
+        "batch_sizes=[64]",
+        'algorithms=["cd"]',
+    )
     options = [f"--set={option}" for option in (*small, "repeats=1", "max_rank=3")]
     assert main([str(ROOT / "configs/bench_dictionaries.toml"), "--out", str(tmp_path), *options]) == 0
     ours, theirs = csv.DictReader((tmp_path / "dictionaries.csv").read_text().splitlines())
