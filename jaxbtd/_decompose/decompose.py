@@ -15,6 +15,7 @@ from jaxbtd._decompose.given_c import as_data_and_c, decompose_along
 from jaxbtd._decompose.warm_start import go_on, voided
 from jaxbtd._runtime.staging import solver
 from jaxbtd._runtime.tracing import known
+from jaxbtd._runtime.transforms import one_by_one, without_gradient
 from jaxbtd._solver.canonical import canonical
 from jaxbtd._solver.problem import pose_in_place
 from jaxbtd._solver.solve import solve
@@ -79,7 +80,9 @@ def decompose(
     return fit
 
 
+@without_gradient("decompose")
 @solver
+@one_by_one
 def _decompose(
     y: Inexact[Array, "I J K"],
     mask: Bool[Array, "I J K"] | None,

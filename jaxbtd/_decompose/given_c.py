@@ -16,6 +16,7 @@ from jaxbtd._decompose.assemble import assemble
 from jaxbtd._decompose.fit import Fit
 from jaxbtd._runtime.staging import solver, stage
 from jaxbtd._runtime.tracing import known, scalar
+from jaxbtd._runtime.transforms import one_by_one, without_gradient
 from jaxbtd._solver.canonical import unit_maps
 from jaxbtd._solver.find_blocks import polished
 from jaxbtd._solver.problem import pose
@@ -75,7 +76,9 @@ def _directions(c: Array, blocks: int) -> tuple[Array, Array]:
     return resize(c * usable, blocks, 1), usable
 
 
+@without_gradient("decompose")
 @solver
+@one_by_one
 def _decompose_along(
     y: Inexact[Array, "I J K"],
     mask: Bool[Array, "I J K"] | None,

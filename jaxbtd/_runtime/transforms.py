@@ -1,0 +1,47 @@
+"""How a solver whose path depends on its data answers vmap and grad."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NoReturn, cast
+
+import jax
+from jax.custom_batching import sequential_vmap
+
+from jaxbtd._runtime.tracing import Function, is_direct
+
+
+def one_by_one(function: Function) -> Function:
+    """Under vmap on a CPU, run the function for one member of the batch after another.
+
+    In step, every member would pay for each one's branches and longest loops, and have its buffers copied to
+    undo them. A CPU has nothing to gain in return. The arguments must be arrays or static pytrees.
+    """
+    looped = sequential_vmap(function)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        return (function if is_direct() or jax.default_backend() != "cpu" else looped)(*args)
+
+    return cast(Function, call)
+
+
+def without_gradient(name: str) -> Callable[[Function], Function]:
+    """Have a gradient that reaches the function's result fail with advice, and not deep inside JAX."""
+
+    def refuse(*_: Any) -> NoReturn:
+        raise TypeError(
+            f"{name} chooses ranks, so it has no gradient: wrap its result in jax.lax.stop_gradient, "
+            "and differentiate project(y, model) or rls.scan"
+        )
+
+    def decorate(function: Function) -> Function:
+        guarded = jax.custom_vjp(function)
+        guarded.defvjp(lambda *args: (function(*args), None), refuse)
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            return (function if is_direct() else guarded)(*args)
+
+        return cast(Function, call)
+
+    return decorate
