@@ -18,11 +18,14 @@ from jaxbtd._noise.profile import NoiseSample, profile_within_slices
 from jaxbtd._runtime.staging import stage
 from jaxbtd._runtime.tracing import known, scalar
 from jaxbtd._solver.canonical import canonical
+from jaxbtd._solver.certain import is_certain
 from jaxbtd._solver.compress import core_mixing, core_of, core_weights, expand_c, with_best_c
+from jaxbtd._solver.doubt import Doubt
 from jaxbtd._solver.problem import Problem, pose
 from jaxbtd._solver.refine import refine
 from jaxbtd._solver.residuals import SliceSums, residual_sums
 from jaxbtd._solver.solution import Solution, unweighted, weigh_slices
+from jaxbtd._solver.solve import room_for
 from jaxbtd._solver.starts.confirm import Sample, confirmed
 from jaxbtd._solver.starts.leftover import leftover
 from jaxbtd._solver.starts.own_noise import View, first_model, straightened
@@ -68,10 +71,11 @@ def four_passes(
         total = sample if total is None else NoiseSample(*map(np.add, total[:2], sample[:2]), *pairs[2:])
     c, sums = jax.tree.map(lambda *rows: np.concatenate(rows)[: shape[2]], *parts)
     model, found = canonical(BTD(a, b, c), solution.ranks, False)
+    solution = solution._replace(model=model, ranks=found, slice_weights=weights)
+    certain = is_certain(solution, None, room_for(shape, inner))[0]
+    solution = solution._replace(doubt=scalar(0 if certain or solution.exceeds_caps else Doubt.UNFINISHED))
     noise = profile_within_slices(total, unit, scalar(shape[2]))
-    return summarize(
-        solution._replace(model=model, ranks=found), sums, noise, unit, options, scalar(True, bool)
-    )
+    return summarize(solution, sums, noise, unit, options, scalar(True, bool))
 
 
 class _FirstPass(NamedTuple):

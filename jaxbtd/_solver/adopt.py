@@ -1,11 +1,10 @@
 """From what a search found on a core to a solution: its least squares minimum, its noise and its doubts."""
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
 
 from jaxbtd._core.contractions import divide, power
-from jaxbtd._noise.spectrum import LEEWAY, crowding, pool_variances
+from jaxbtd._core.model import column_energies
+from jaxbtd._noise.spectrum import LEEWAY, crowding
 from jaxbtd._runtime.staging import stage
 from jaxbtd._runtime.tracing import select
 from jaxbtd._solver.criterion import margin
@@ -23,7 +22,7 @@ _SWOLLEN = 1.1
 
 
 @stage("refining", hot=True)
-def adopted(data: Weighed, core: Core, found: Found, last: Solution, steps: int) -> Solution:
+def adopted(data: Weighed, core: Core, found: Found, last: Solution, exact: bool, steps: int) -> Solution:
     """The model that was found, after so many steps on all entries, unless the last one is clearly better."""
     terms, judge, converged = core.expanded(found.terms), data.judge, jnp.zeros((), bool)
     if steps:
@@ -34,10 +33,11 @@ def adopted(data: Weighed, core: Core, found: Found, last: Solution, steps: int)
     model = model._replace(c=divide(model.c, data.gain[:, None]))
 
     residual = data.residual(model)
+    error = power(residual).sum()
     left = jnp.maximum(1 - judge.parameters(terms).sum() / judge.entries, 1 / judge.entries)
     # The more a model takes of the noise, the less white is what it leaves.
     excess = judge._replace(crowding=crowding(residual)).excess() * left
-    misfit = (excess > LEEWAY * judge.excess()) & (power(residual).sum() > UNRESOLVED)
+    misfit = (excess > LEEWAY * judge.excess()) & (error > UNRESOLVED)
     too_small = found.beyond < found.length - margin(found.length)
     doubts = {
         Doubt.UNDETERMINED: jnp.isinf(found.length)
@@ -50,24 +50,13 @@ def adopted(data: Weighed, core: Core, found: Found, last: Solution, steps: int)
     new = last._replace(
         model=model,
         ranks=ranks,
-        slice_weights=_slice_weights(data, residual, left, too_small | misfit),
+        slice_weights=data.gain * inverse_noise(jnp.maximum(error, UNRESOLVED) / (left * judge.entries)),
         sweeps=last.sweeps + found.steps,
         converged=converged,
         misfit=misfit,
         exceeds_caps=too_small | misfit,
         doubt=gravest(0, doubts),
     )
-    own, other = jax.lax.map(data.length, jax.tree.map(lambda *both: jnp.stack(both), model, last.model))
-    return select(own <= other + margin(other), new, last)
-
-
-def _slice_weights(
-    data: Weighed, residual: Inexact[Array, "I J K"], left: Array, alike: Array
-) -> Float[Array, " K"]:
-    """The factors that bring the slices to unit noise, of which the residual holds the share `left`."""
-    entries, slices = data.judge.entries, data.judge.shape[2]
-    variance = divide(power(residual).sum((0, 1)), (residual != 0).sum((0, 1), dtype=left.dtype) * left)
-    # A fit takes unequal shares of the slices' noise, the more so the more it takes.
-    chance = 2 * slices / (entries * left) + (1 / left - 1) ** 2
-    variance = jnp.where(alike, variance.sum() / slices, pool_variances(variance, 2 / chance))
-    return data.gain * inverse_noise(jnp.maximum(variance, UNRESOLVED / entries))
+    own, other = judge.length(error, data.scaled(model)), data.length(last.model)
+    other_ranks = exact & ((column_energies(last.model) > 0).sum() != ranks.sum())
+    return select((own <= other + margin(other)) | other_ranks, new, last)

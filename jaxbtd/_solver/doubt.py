@@ -1,6 +1,8 @@
 """Why a fit is not settled, and what to do about it."""
 
 import enum
+from collections.abc import Mapping
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,7 +28,7 @@ ADVICE = {
     ),
     Doubt.TOO_SMALL: (
         "The data holds more than a model of this size, so raise the caps or the ranks, "
-        "or use survey to see how much of it holds up."
+        "or run jaxbtd survey to see how much of it holds up."
     ),
     Doubt.MISFIT: (
         "What the blocks leave is not noise, so read them as an approximation, of which survey shows "
@@ -37,7 +39,7 @@ ADVICE = {
 }
 
 
-def gravest(known: ArrayLike, found: dict[Doubt, ArrayLike]) -> Array:
+def gravest(known: ArrayLike, found: Mapping[Doubt, Any]) -> Array:
     """The gravest of a doubt that is `known` and of those whose condition holds."""
     doubt = jnp.asarray(known, jnp.int32)
     for kind, holds in found.items():

@@ -115,7 +115,8 @@ def core_of(data: Weighed, model: BTD, room: int, slices: int, holes: bool) -> C
     if target.weights is not None:
         estimate = plausible(reconstruct(data.scaled(model)), whole)
         whole = estimate + jnp.sqrt(target.weights) * (whole - estimate)
-    core, bases, rest = whole, [], target.rest + UNRESOLVED
+    core, rest = whole, target.rest + UNRESOLVED
+    bases: list[Array | None] = []
     for size in (slices, room, room):
         core = jnp.moveaxis(core, 2, 0)
         bases.insert(0, basis := _leading_directions(core, size) if len(core) > size else None)

@@ -5,9 +5,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbtd._core.contractions import divide
+from jaxbtd._core.contractions import divide, power
 from jaxbtd._core.options import Options
-from jaxbtd._noise.spectrum import LEEWAY
+from jaxbtd._noise.spectrum import LEEWAY, variance_within_slices
 from jaxbtd._runtime.staging import stage
 from jaxbtd._runtime.tracing import fixed_point, known, scalar, select, when
 from jaxbtd._solver.adopt import adopted
@@ -15,11 +15,11 @@ from jaxbtd._solver.certain import is_certain
 from jaxbtd._solver.doubt import Doubt, gravest
 from jaxbtd._solver.find_blocks import find_blocks, polished
 from jaxbtd._solver.problem import Problem
-from jaxbtd._solver.reduce import Core, Weighed, core_of, weighed
+from jaxbtd._solver.reduce import UNRESOLVED, Core, Weighed, core_of, weighed
 from jaxbtd._solver.search import affordable_steps, search
 from jaxbtd._solver.solution import Solution, unweighted
 from jaxbtd._solver.starts.structure import Structure
-from jaxbtd._solver.starts.subspace import OVERSAMPLING
+from jaxbtd._solver.starts.subspace import OVERSAMPLING, inverse_noise
 from jaxbtd._solver.terms import Terms, terms_of
 
 # The most terms that a search for the ranks holds, and how many it holds beyond the most that are allowed.
@@ -36,8 +36,18 @@ def solve(problem: Problem, options: Options, seed: Array, energy: Array | None 
     ranks, room = scalar(options.ranks or [options.max_rank] * options.max_blocks), room_for(shape, options)
     certain, roomy = is_certain(quick, problem.observed, room)
 
+    def attempt(carry: tuple[Solution, Solution], index: Array) -> tuple[tuple[Solution, Solution], Array]:
+        """With the slices alike, and again if a model then shows that their own spectra tell their noise."""
+        best, start = carry
+        new = searched(problem, start, ranks, options.ranks is not None, room, seed)
+        best = when((index == 0) | ~known(new.exceeds_caps), lambda _: new, best)
+        if shape[2] >= options.max_blocks + 2:  # roomy, so the weights were known
+            return (best, start), scalar(True, bool)
+        start, matters = _reweighed(problem.y, best)
+        return (best, start), known(roomy) | ~known(matters)
+
     def search_from(quick: Solution) -> Solution:
-        return searched(problem, _trusted(quick, roomy), ranks, options.ranks is not None, room, seed)
+        return fixed_point(attempt, (quick, _trusted(quick, roomy)), 2)[0][0]
 
     return when(~known(certain), search_from, quick)
 
@@ -51,29 +61,22 @@ def room_for(shape: tuple[int, ...], options: Options) -> int:
 
 
 def searched(
-    problem: Problem, start: Solution, ranks: Array, exact: bool, room: int, seed: Array, attempts: int = 2
+    problem: Problem, start: Solution, ranks: Array, exact: bool, room: int, seed: Array
 ) -> Solution:
-    """The better of `start` and what a search finds with at most, or `exact`ly, these ranks.
+    """The better of `start` and what a search finds with at most, or `exact`ly, these ranks."""
+    start, data, core, first = _prepare(start.weighing(problem), start, room)
+    if affordable_steps(core.target, room) < _FEWEST_STEPS:
+        return start
 
-    It is attempted again if its model shows that the slices' noise is far from what their weights said.
-    """
+    def improved(start: Solution) -> Solution:
+        found = search(core, data.judge, first, ranks, exact, seed)
+        steps = min(affordable_steps(data.target, room) // 4, _FEWEST_STEPS)
+        # The sweeps judge outliers anew, and pay less for the holes of a large tensor.
+        if problem.least_scale is not None or (problem.observed is not None and steps < _FEWEST_TO_POLISH):
+            return polished(problem, adopted(data, core, found, start, exact, 0))
+        return adopted(data, core, found, start, exact, max(steps, _FEWEST_TO_POLISH))
 
-    def attempt(last: Solution, _: Array) -> tuple[Solution, Array]:
-        last, data, core, first = _prepare(last.weighing(problem), last, room)
-        if affordable_steps(core.target, room) < _FEWEST_STEPS:
-            return last, scalar(True, bool)
-
-        def improved(last: Solution) -> Solution:
-            found = search(core, data.judge, first, ranks, exact, seed)
-            steps = min(affordable_steps(data.target, room) // 4, _FEWEST_STEPS)
-            if steps < _FEWEST_TO_POLISH or problem.least_scale is not None:  # the sweeps judge outliers anew
-                return polished(problem, adopted(data, core, found, last, 0))
-            return adopted(data, core, found, last, steps)
-
-        new = when(~known(core.overflows) | exact, improved, last)
-        return new, ~known(_has_other_weights(new, data.gain))
-
-    return fixed_point(attempt, start, attempts)[0]
+    return when(~known(core.overflows) | exact, improved, start)
 
 
 @stage()
@@ -96,6 +99,17 @@ def _prepare(problem: Problem, last: Solution, room: int) -> tuple[Solution, Wei
 
 
 @stage()
-def _has_other_weights(solution: Solution, gain: Array) -> Array:
-    ratio = divide(solution.slice_weights, gain) ** 2
-    return ~solution.exceeds_caps & (ratio.max() > LEEWAY * ratio.min(where=ratio > 0, initial=jnp.inf))
+def _reweighed(y: Array, solution: Solution) -> tuple[Solution, Array]:
+    """The solution with the noise that each slice shows in its own spectrum, and whether that matters.
+
+    It does if the slices differ in it, and it is noise indeed: no more than the model leaves.
+    """
+    variance = variance_within_slices(y)
+    least, left = (
+        variance.min(where=variance > 0, initial=jnp.inf),
+        divide(1.0, solution.slice_weights.max() ** 2),
+    )
+    matters = (
+        (variance.max() > LEEWAY * least) & (least < LEEWAY * left) & (least > UNRESOLVED * power(y).mean())
+    )
+    return solution._replace(slice_weights=inverse_noise(variance)), matters

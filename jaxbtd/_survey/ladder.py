@@ -27,6 +27,9 @@ from jaxbtd._solver.starts.structure import no_blocks
 from jaxbtd._survey.sized import Part, column_gains, cut, filled_in, fitted, part_of, separate
 from jaxbtd._unmix.constrain import constrain
 
+# A search for a small model holds only so many terms, which makes its steps cheaper.
+_SMALL_ROOM = 16
+
 Blocks = tuple[Any, Any]
 """Maps (R, I, J) and C (K, R)."""
 
@@ -202,10 +205,8 @@ class Ladder:
         """The best model with at most, or `exact`ly, these ranks, if a search has room for the solution."""
         if np.sum(solution.ranks) > self.room or min(self.y.shape) == 1:
             return solution
-        room = (
-            self.room // 2 if 3 * np.sum(solution.ranks) <= self.room else self.room
-        )  # its steps are cheaper
-        return searched(self.problem, solution, ranks, exact, room, scalar(1, np.uint32), 1)
+        room = min(self.room, _SMALL_ROOM) if np.sum(solution.ranks) < _SMALL_ROOM else self.room
+        return searched(self.problem, solution, ranks, exact, room, scalar(1, np.uint32))
 
     def constrained(self, rung: Rung) -> Rung:
         """The model under the user's constraint, if there is one."""

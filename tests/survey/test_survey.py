@@ -1,19 +1,18 @@
-"""`survey`, and the rules by which it chooses."""
+"""`survey` on planted blocks, with and without misfit."""
 
 import jax
 import numpy as np
 import pytest
 
 import jaxbtd
-from jaxbtd._survey.earning import earning_blocks, widest_gap
 from tests.planted import CAPS, RANKS, SHAPE, found, maps_of, plant, worst_cosine
 
 
-def with_scatter(seed=0):
+def with_scatter(seed=0, steady=0):
     """Three blocks of rank 1 and a faint ridge that no few blocks hold, like scatter in fluorescence."""
     planted = plant(seed, ranks=(1, 1, 1), snr_db=50, kind="nonnegative")
     rows, columns = np.ogrid[: SHAPE[0], : SHAPE[1]]
-    heights = np.random.default_rng(seed).uniform(0, 2, SHAPE[1:])
+    heights = np.random.default_rng(seed).uniform(-1, 1, SHAPE[1:]) + steady
     ridge = np.exp(-((rows - columns) ** 2) / 2)[..., None] * heights
     return planted._replace(y=planted.y + 0.03 * ridge * np.linalg.norm(planted.y) / np.linalg.norm(ridge))
 
@@ -84,14 +83,9 @@ def test_bad_input_is_refused_with_its_cause():
         jaxbtd.survey(y, max_blocks=0)
 
 
-def test_a_block_earns_its_place_by_its_share_or_before_a_gap():
-    assert earning_blocks([0.4, 0.3, 0.22, 0.16]).tolist() == [True, False, False, False]
-    assert earning_blocks([0.9, 0.8, 0.79, 0.78]).tolist() == [True, True, False, False]
-    assert not earning_blocks([2 / 3, 1 / 3, 0], room=3).any()
-
-
-def test_maps_are_cut_only_at_a_gap():
-    fading, most = 0.1 * 0.7 ** np.arange(12.0).reshape(6, 2).T, np.array([5, 5])
-    assert widest_gap(fading, most, left=1e-3) is None
-    stepped = np.where([[1, 1, 0, 0, 0, 0], [1, 0, 0, 0, 0, 0]], fading, fading / 100)
-    assert widest_gap(stepped, most, left=1e-3).ranks.tolist() == [2, 1]
+@pytest.mark.parametrize("mask", [None, np.subtract.outer(range(SHAPE[0]), range(SHAPE[1])) > -8])
+def test_scatter_in_every_slice_gets_a_block_of_its_own_also_beside_pixels_never_seen(mask):
+    planted = with_scatter(steady=1)
+    result = jaxbtd.survey(planted.y, mask=mask, **CAPS)
+    assert found(result.best.ranks) == (1, 1, 1, 5)
+    assert worst_cosine(planted.c.T, result.best.model.c.T) > 0.99 and result.relative_error.max() < 0.5
