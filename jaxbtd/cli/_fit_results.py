@@ -21,7 +21,7 @@ from jaxbtd.io._memory import available_memory
 from jaxbtd.io._tensor_file import labels_of
 
 _FIGURES = (
-    *("relative_error", "noise", "converged", "iterations", "unique"),
+    *("relative_error", "noise", "settled", "advice", "converged", "iterations", "unique"),
     *("cap_reached", "block_cap_reached", "rank_cap_reached"),
 )
 
@@ -64,6 +64,7 @@ def write_fit(job: Job, fit: jaxbtd.Fit, more: Additions, given_maps: bool = Fal
     shares = (f"{share:.1%}" for share in fit.energy_share[blocks])
     rows = list(zip(range(len(blocks)), model.ranks, shares, strict=True))
     details = {
+        "Settled": "yes" if fit.settled else "no",
         "Converged": f"{'yes' if fit.converged else 'no'}, after {counted(int(fit.iterations), 'sweep')}",
         "Unique": "yes, for generic factors of these ranks" if fit.unique else "not known",
     }
@@ -77,11 +78,11 @@ def block_warnings(fit: jaxbtd.Fit) -> list[str]:
     if not fit.ranks.any():
         return ["No block stands out from the noise. Check that --axis and --shape describe the data."]
     doubt = "These ranks meet no known condition for uniqueness: other blocks may fit as well."
-    return [] if fit.unique else [doubt]
+    return [] if fit.unique or fit.settled else [doubt]
 
 
 def _warnings(job: Job, fit: jaxbtd.Fit) -> list[str]:
-    warnings = [] if fit.converged else ["The fit was still improving when it reached its limit of sweeps."]
+    warnings = [] if fit.settled else [f"The fit is not settled. {fit.advice}"]
     if len(empty := np.flatnonzero(job.missing == math.prod(job.y.shape[:2]))):
         warnings.append(
             f"Nothing was observed in {counted(len(empty), 'slice')} ({listed(empty)}), so C is zero there."

@@ -21,10 +21,6 @@ from jaxbtd.io._memory import available_memory, check_memory, format_bytes
 
 _OPTIONS = (*INPUT_OPTIONS, *MODEL_OPTIONS, "abundances", "ranks", "seed")
 _BRIEF_ENTRIES = 20_000_000
-_TRY_SURVEY = (
-    "Measurements are seldom exactly low-rank, and then fill any caps. "
-    "Run jaxbtd survey to learn how many blocks this data supports."
-)
 
 
 def run(arguments: Namespace) -> None:
@@ -37,7 +33,7 @@ def decompose_into(folder: Path, file: TensorFile, arguments: Namespace) -> dict
     job = _read(folder, file, arguments)
     fit = jax.device_get(_solve(job))
     capped = cap_warnings(arguments, bool(fit.block_cap_reached), bool(fit.rank_cap_reached))
-    warnings = [*[_TRY_SURVEY] * bool(capped), *capped, *block_warnings(fit)]
+    warnings = [*capped, *block_warnings(fit)]
     return write_fit(job, fit, Additions(_OPTIONS, warnings, {}))
 
 
