@@ -4,19 +4,29 @@ Each is a module with a `Settings` dataclass and `run(settings, seed, output)`.
 """
 
 from experiments.applications import exponentials, restoration, unmixing
-from experiments.benchmarks import command, endurance, growth, moving_objects, out_of_core, solvers
-from experiments.studies import noise, recovery, table1, tracking
+from experiments.benchmarks import (
+    command,
+    endurance,
+    growth,
+    monte_carlo,
+    moving_objects,
+    out_of_core,
+    solvers,
+)
+from experiments.studies import classics, noise, recovery, table1, tracking
 
 SHARDED = {"table1": table1, "tracking": tracking, "recovery": recovery}
 """Those that the Monte Carlo runner can spread over several processes."""
 
 EXPERIMENTS = SHARDED | {
     "noise": noise,
+    "classics": classics,
     "restoration": restoration,
     "unmixing": unmixing,
     "exponentials": exponentials,
     "solvers": solvers,
     "growth": growth,
+    "monte_carlo": monte_carlo,
     "endurance": endurance,
     "command": command,
     "out_of_core": out_of_core,

@@ -78,6 +78,13 @@ def solve_irls(problem: Problem) -> Estimate:
     return Estimate(fit.model, fit.ranks)
 
 
+def solve_hirls(factor: float, problem: Problem) -> Estimate:
+    """BTD-HIRLS with lam = factor R L (I + J + K) sigma, at the caps."""
+    lam = factor * problem.caps[0] * problem.caps[1] * sum(problem.y.shape) * problem.sigma
+    fit = jaxbtd.hirls(problem.y, problem.start, lam=lam)
+    return Estimate(fit.model, fit.ranks)
+
+
 def solve_decompose(problem: Problem) -> Estimate:
     """`decompose`, which is told the caps and nothing else."""
     fit = jaxbtd.decompose(problem.y, max_blocks=problem.caps[0], max_rank=problem.caps[1])

@@ -21,6 +21,7 @@ from experiments.studies.problem import (
     draw_problem,
     score,
     solve_decompose,
+    solve_hirls,
     solve_irls,
     summarize,
 )
@@ -59,7 +60,7 @@ def run(settings: Settings, seed: int, output: Output) -> None:
     solvers: dict[str, Callable[[Problem], Estimate]] = {
         "decompose": solve_decompose,
         "irls": solve_irls,
-        "hirls": functools.partial(_solve_hirls, settings),
+        "hirls": functools.partial(solve_hirls, settings.hirls_factor),
         "gradient": functools.partial(_solve_gradient, settings),
         "least_squares": _solve_oracle,
     }
@@ -72,14 +73,6 @@ def run(settings: Settings, seed: int, output: Output) -> None:
     ]
     output.table("recovery", f"Rank recovery: {settings.realizations} realizations at each SNR", rows)
     output.figure("recovery", (9.5, 4), lambda figure: _plot(figure, settings, rows))
-
-
-def _solve_hirls(settings: Settings, problem: Problem) -> Estimate:
-    lam = (
-        settings.hirls_factor * settings.max_blocks * settings.max_rank * sum(settings.shape) * problem.sigma
-    )
-    fit = jaxbtd.hirls(problem.y, problem.start, lam=lam)
-    return Estimate(fit.model, fit.ranks)
 
 
 def _solve_gradient(settings: Settings, problem: Problem) -> Estimate:

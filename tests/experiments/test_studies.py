@@ -72,3 +72,10 @@ def test_each_kind_of_noise_has_the_stated_energy_and_its_own_correlations(kind)
         "stripes": (0.2, 0, 0),
     }
     assert correlations == pytest.approx(expected.get(kind, (0, 0, 0)), abs=0.04)
+
+
+def test_the_classics_set_decompose_beside_random_starts(run_config, tmp_path):
+    small = "shapes=[[8,8,3]]", "ranks=[[1,2,2]]", "snr_db=[300]", "realizations=2", "starts=2"
+    rows = run_config("classics", *small, "methods=[decompose,random_starts]")("classics")
+    assert [row["settled"] for row in rows] == ["1", ""] and rows[0]["success"] == "1"
+    assert imread(tmp_path / "out" / "classics.png").std() > 0.05
