@@ -109,7 +109,7 @@ def denoise(
     """
     counted, entries = observed & ~blank, np.count_nonzero(~blank)
     longest = max(np.count_nonzero((~blank).any(others)) for others in ((1, 2), (0, 2), (0, 1)))
-    if entries < _FEWEST_ENTRIES or entries == longest or not counted.any():
+    if entries < _FEWEST_ENTRIES or entries == longest or (y[counted] == y[counted][:1]).all():
         return Denoised(y)
     white, origin = centred(y, observed, blank)
     changed, level = _noisy_slices(y * ~blank, white) & ~blank, np.sqrt(white.space.variance)
