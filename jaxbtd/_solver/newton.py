@@ -5,7 +5,7 @@ Conjugate gradients solve for the step, and are preconditioned by the normal equ
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,26 @@ _FIRST_DAMPING, _SMALL_DAMPING, _DAMPING_RANGE = 0.02, 1e-2, (1e-6, 1e2)
 _HOPE = 10
 
 
+Curvature = tuple[Callable[[Array], Array], Inexact[Array, "3 N N"]]
+"""direction -> J^H W J direction, and its blocks on the diagonal for even weights."""
+
+
+class Fitted(Protocol):
+    """What the refiner asks of the data: of one `Target`, or of several that are `Linked`."""
+
+    @property
+    def y(self) -> Array: ...
+    @property
+    def rest(self) -> Array: ...
+    @property
+    def entries(self) -> Array: ...
+    def weighted(self, x: Array) -> Array: ...
+    def estimate(self, factors: Array) -> Array: ...
+    def pulled_back(self, x: Array, factors: Array) -> Array: ...
+    def curvature(self, factors: Array) -> Curvature: ...
+    def change(self, factors: Array, direction: Array, pairs: Array) -> Array: ...
+
+
 class Target(NamedTuple):
     """What is fitted: the error is sum(weights * |y - x|^2) + rest."""
 
@@ -39,6 +59,32 @@ class Target(NamedTuple):
     def weighted(self, x: Inexact[Array, "I J K"]) -> Inexact[Array, "I J K"]:
         return x if self.weights is None else self.weights * x
 
+    def estimate(self, factors: Array) -> Inexact[Array, "I J K"]:
+        return tensor_of(factors, self.y.shape)
+
+    def pulled_back(self, x: Inexact[Array, "I J K"], factors: Array) -> Inexact[Array, "3 M N"]:
+        """J^H W x."""
+        x = self.weighted(x)
+        a, b, c = unstacked(factors.conj(), x.shape)
+        combined = x @ c
+        along_c = jnp.tensordot(x, a[:, None] * b, ((0, 1), (0, 1)))
+        return stacked((combined * b).sum(1), (combined * a[:, None]).sum(0), along_c)
+
+    def curvature(self, factors: Array) -> Curvature:
+        grams = overlaps(factors, factors)
+        diagonal = jnp.roll(grams, 1, 0) * jnp.roll(grams, 2, 0)
+        if self.weights is None:
+            return lambda direction: _gram_product(factors, grams, direction), diagonal
+
+        def product(direction: Array) -> Array:
+            return self.pulled_back(jax.jvp(self.estimate, (factors,), (direction,))[1], factors)
+
+        return product, diagonal * self.weights.mean()
+
+    def change(self, factors: Array, direction: Array, pairs: Array) -> Float[Array, ""]:
+        """The energy by which a small move changes the blocks, each of which is such `pairs` of terms."""
+        return jnp.vdot(direction, _gram_product(factors, overlaps(factors, factors), direction, pairs)).real
+
 
 class Descent(NamedTuple):
     """How `newton` ended."""
@@ -47,14 +93,6 @@ class Descent(NamedTuple):
     error: Float[Array, ""]
     steps: Int[Array, ""]
     stationary: Bool[Array, ""]
-
-
-def _pulled_back(tensor: Inexact[Array, "I J K"], factors: Array) -> Inexact[Array, "3 M N"]:
-    """J^H tensor."""
-    a, b, c = unstacked(factors.conj(), tensor.shape)
-    combined = tensor @ c
-    along_c = jnp.tensordot(tensor, a[:, None] * b, ((0, 1), (0, 1)))
-    return stacked((combined * b).sum(1), (combined * a[:, None]).sum(0), along_c)
 
 
 def _gram_product(factors: Array, grams: Array, direction: Array, pairs: Any = True) -> Array:
@@ -102,23 +140,15 @@ class _Quadratic(NamedTuple):
         return step, gain
 
 
-def _quadratic(target: Target, terms: Terms) -> _Quadratic:
-    factors, together = terms.factors, terms.together().astype(terms.factors.dtype)
-    grams, alone = overlaps(factors, factors), together * jnp.eye(len(together), dtype=together.dtype)
-    diagonal = jnp.roll(grams, 1, 0) * jnp.roll(grams, 2, 0)
+def _quadratic(target: Fitted, terms: Terms) -> _Quadratic:
+    together = terms.together().astype(terms.factors.dtype)
+    alone = together * jnp.eye(len(together), dtype=together.dtype)
     ties = jnp.stack([alone, alone, divide(together, together.sum(1))])
-    if target.weights is None:
-        return _Quadratic(lambda direction: _gram_product(factors, grams, direction), diagonal, ties)
-
-    def curvature(direction: Array) -> Array:
-        moved = jax.jvp(lambda x: tensor_of(x, target.y.shape), (factors,), (direction,))[1]
-        return _pulled_back(target.weighted(moved), factors)
-
-    return _Quadratic(curvature, diagonal * target.weights.mean(), ties)
+    return _Quadratic(*target.curvature(terms.factors), ties)
 
 
 def newton(
-    target: Target,
+    target: Fitted,
     start: Terms,
     max_steps: Array | int,
     tolerance: Array | float,
@@ -135,7 +165,7 @@ def newton(
     exact = (6 * jnp.finfo(real).eps) ** 2 * target.weighted(power(target.y)).sum()
 
     def left_by(factors: Array) -> tuple[Array, Array]:
-        residual = target.y - tensor_of(factors, target.y.shape)
+        residual = target.y - target.estimate(factors)
         return residual, target.weighted(power(residual)).sum() + target.rest
 
     def advance(carry: tuple[Array, ...], _: Array) -> tuple[tuple[Array, ...], Array]:
@@ -145,7 +175,7 @@ def newton(
             divide(ridge * error, power(factors).sum()),
         )
         stiffness = damping * jnp.abs(around.diagonal).max()
-        slope = _pulled_back(target.weighted(residual), factors) - penalty * factors
+        slope = target.pulled_back(residual, factors) - penalty * factors
         step, promised = around.solve(slope, penalty + stiffness, _ROUNDS, _LAST_GAIN)
         promised += stiffness * power(step).sum()
 
@@ -170,7 +200,7 @@ def newton(
     return Descent(start._replace(factors=factors), error, steps, stationary)
 
 
-def is_determined(target: Target, terms: Terms) -> Bool[Array, ""]:
+def is_determined(target: Fitted, terms: Terms) -> Bool[Array, ""]:
     """Whether the blocks cannot move without moving their sum: J is singular only as any BTD's must be.
 
     A random move is recovered from what it does to the sum. What is lost must leave each block as it is.
@@ -181,10 +211,5 @@ def is_determined(target: Target, terms: Terms) -> Bool[Array, ""]:
     move = divide(move, jnp.sqrt(size)).astype(factors.dtype) @ around.ties
     shift = jnp.finfo(size.dtype).eps * size.max()
     lost = move - around.solve(around.curvature(move), shift, 300, 1e-12)[0]
-
-    def change(direction: Array) -> Array:
-        within = _gram_product(factors, overlaps(factors, factors), direction, terms.together())
-        return jnp.vdot(direction, within).real
-
-    missed, whole = lax.map(change, jnp.stack([lost, move]))
+    missed, whole = lax.map(lambda x: target.change(factors, x, terms.together()), jnp.stack([lost, move]))
     return missed <= 1e-5 * whole
