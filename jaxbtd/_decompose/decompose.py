@@ -13,9 +13,11 @@ from jaxbtd._decompose.assemble import assemble
 from jaxbtd._decompose.fit import Fit
 from jaxbtd._decompose.given_c import as_data_and_c, decompose_along
 from jaxbtd._decompose.warm_start import go_on, voided
+from jaxbtd._decompose.within_bases import decompose_within
 from jaxbtd._runtime.staging import solver
 from jaxbtd._runtime.tracing import known
 from jaxbtd._runtime.transforms import one_by_one, without_gradient
+from jaxbtd._solver.bases import as_data_and_bases
 from jaxbtd._solver.canonical import canonical
 from jaxbtd._solver.problem import pose_in_place
 from jaxbtd._solver.solve import solve
@@ -34,6 +36,7 @@ def decompose(
     key: Array | None = None,
     c: ArrayLike | None = None,
     start: BTD | None = None,
+    bases: Sequence[ArrayLike | None] | None = None,
 ) -> Fit:
     """Write y as sum_r (A_r B_r^T) o c_r plus noise, finding the noise, R and every L_r.
 
@@ -55,6 +58,9 @@ def decompose(
             absent. `nonnegative` then constrains the maps alone.
         start: an earlier model of such slices, with any K, cut to the caps if it exceeds them. Its
             blocks are refined on y, and kept unless those found afresh are clearly better.
+        bases: (u, v, w), of shapes (I, P), (J, Q) and (K, S), in whose spans the columns of A, B and C lie.
+            None leaves an axis free. They need not be orthogonal or of full rank. Rows, columns or slices
+            that were never observed are predicted from their rows of the basis.
 
     Raises:
         ValueError, TypeError: for input that cannot be used. Traced input that holds NaN or Inf
@@ -64,6 +70,9 @@ def decompose(
     data = as_data(y)
     if c is not None and start is not None:
         raise ValueError("c and start cannot be combined: with C known, the maps need no start")
+    data, spans = as_data_and_bases(data, bases)
+    if spans is not None and (c is not None or start is not None):
+        raise ValueError(f"bases and {'start' if c is None else 'c'} cannot be combined: leave one out")
     if c is not None:
         data, c = as_data_and_c(data, c)
     if start is not None:
@@ -71,7 +80,9 @@ def decompose(
         start = BTD(*factors)
     options = checked_options(data.shape, data.dtype, max_blocks, max_rank, ranks, nonnegative, robust)
     observed = as_mask(mask, data.shape)
-    if c is None:
+    if spans is not None:
+        fit = decompose_within(data, observed, spans, options, as_seed(key))
+    elif c is None:
         fit = _decompose(data, observed, options, as_seed(key), start)
     else:
         fit = decompose_along(data, observed, c, options, as_seed(key))

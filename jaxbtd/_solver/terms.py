@@ -12,6 +12,9 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from jaxbtd._core.contractions import divide, join, power
 from jaxbtd._core.linalg import eigh
 from jaxbtd._core.model import BTD, column_energies
+from jaxbtd._runtime.tracing import is_direct, known
+
+_ROOM_STEP = 8
 
 
 class Terms(NamedTuple):
@@ -88,6 +91,11 @@ def tidied(terms: Terms) -> Terms:
     of_maps = jnp.sqrt(divide(size, of_c))
     factors *= divide(jnp.stack([of_maps, of_maps, of_c]), norms)[:, None]
     return Terms(factors, jnp.where(terms.block < 0, -1, jnp.argmax(together, 1).astype(jnp.int32)))
+
+
+def room_of(ranks: Array, most: int) -> int:
+    """Room for the terms of these ranks, in steps that spare compiling. Under a trace, the `most`."""
+    return -(-max(int(known(ranks).sum()), 1) // _ROOM_STEP) * _ROOM_STEP if is_direct() else most
 
 
 def terms_of(model: BTD, room: int) -> Terms:
