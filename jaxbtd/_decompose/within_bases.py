@@ -8,6 +8,7 @@ from jaxbtd._decompose.assemble import assemble
 from jaxbtd._decompose.fit import Fit
 from jaxbtd._runtime.staging import solver, stage
 from jaxbtd._runtime.tracing import is_direct
+from jaxbtd._runtime.transforms import one_by_one, without_gradient
 from jaxbtd._solver.bases import AXES, expanded, widths
 from jaxbtd._solver.canonical import canonical
 from jaxbtd._solver.linked import Maps
@@ -30,7 +31,9 @@ def decompose_within(y: Array, mask: Array | None, bases: Maps, options: Options
     return _decompose_within(y, mask, bases, options, seed)
 
 
+@without_gradient("decompose")
 @solver
+@one_by_one
 def _decompose_within(
     y: Inexact[Array, "I J K"], mask: Bool[Array, "I J K"] | None, bases: Maps, options: Options, seed: Array
 ) -> Fit:

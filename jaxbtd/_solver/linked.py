@@ -15,7 +15,7 @@ from jaxbtd._solver.newton import Curvature, Target
 from jaxbtd._solver.terms import stacked, unstacked
 
 Maps = tuple[Array | None, ...]
-"""A matrix for each of A, B and C. None leaves a factor as it is."""
+"""A matrix for each of A, B and C. None leaves a factor as it is, and in a `View` a vector is a diagonal."""
 
 
 def mapped(y: Inexact[Array, "I J K"], maps: Maps) -> Inexact[Array, "P Q S"]:
@@ -31,6 +31,12 @@ def adjoint(maps: Maps) -> Maps:
     return tuple(None if matrix is None else matrix.conj().T for matrix in maps)
 
 
+def _times(matrix: Array | None, factor: Array) -> Array:
+    if matrix is None:
+        return factor
+    return matrix[:, None] * factor if matrix.ndim == 1 else matrix @ factor
+
+
 class View(NamedTuple):
     """A data set whose model has the factors U A, V B and W C. Its noise is as strong as every other's."""
 
@@ -42,7 +48,7 @@ class View(NamedTuple):
     def seen(self, factors: Inexact[Array, "3 M N"]) -> Inexact[Array, "3 H N"]:
         """The shared factors as this data set's own."""
         pairs = zip(self.maps, self.target.y.shape, strict=True)
-        shape = tuple(size if matrix is None else matrix.shape[1] for matrix, size in pairs)
+        shape = tuple(size if matrix is None else matrix.shape[-1] for matrix, size in pairs)
         return self._through(self.maps, unstacked(factors, shape))
 
     def lifted(self, own: Inexact[Array, "3 H N"], height: int) -> Inexact[Array, "3 M N"]:
@@ -51,15 +57,15 @@ class View(NamedTuple):
         return jnp.pad(lifted, ((0, 0), (0, height - lifted.shape[1]), (0, 0)))
 
     def _through(self, maps: Maps, factors: list[Array]) -> Array:
-        result = stacked(
-            *(x if matrix is None else matrix @ x for matrix, x in zip(maps, factors, strict=True))
-        )
+        result = stacked(*map(_times, maps, factors))
         return result if self.shown is None else result * self.shown
 
     def gains(self) -> Float[Array, "3 1 1"]:
         """The mean factor by which each map changes the energy of a column."""
         one = jnp.ones_like(self.target.rest)
-        return jnp.stack([one if x is None else power(x).sum(0).mean() for x in self.maps])[:, None, None]
+        return jnp.stack([one if x is None else power(x).sum() / x.shape[-1] for x in self.maps])[
+            :, None, None
+        ]
 
 
 class Linked(NamedTuple):
