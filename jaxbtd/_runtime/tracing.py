@@ -38,6 +38,9 @@ def scalar(value: Any, dtype: Any = np.int32) -> Any:
     return np.asarray(value, dtype)
 
 
+YES, NO = scalar(True, bool), scalar(False, bool)
+
+
 def precise(function: Function) -> Function:
     """The function with full precision in every matrix product, and NumPy's rules of promotion.
 
@@ -104,6 +107,22 @@ def either(condition: Array, if_true: Callable[[], Carry], if_false: Callable[[]
         return if_true() if condition else if_false()
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(if_false))
     return when(condition, lambda _: if_true(), when(~condition, lambda _: if_false(), blank))
+
+
+def in_runs(
+    run: Callable[[Carry, Array], tuple[Carry, Array]], start: Carry, steps: int | Array, each: int
+) -> Carry:
+    """Repeat `carry, done = run(carry, most)`, which takes at most so many steps, until `steps` are taken.
+
+    Between the runs of a direct call, `each` steps long, a caller can show progress or be interrupted.
+    """
+    if not is_direct():
+        return run(start, jnp.asarray(steps, jnp.int32))[0]
+    for taken in range(0, int(steps), each):
+        start, done = run(start, scalar(min(each, int(steps) - taken)))
+        if done:
+            break
+    return start
 
 
 def select(condition: Array, if_true: Carry, if_false: Carry) -> Carry:

@@ -1,6 +1,6 @@
 """Least squares at fixed ranks, by sweeps with momentum."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxbtd._core.solves import least_squares
 from jaxbtd._core.updates import Solve, affordable_update, sweep
 from jaxbtd._noise.outliers import improve_scale
 from jaxbtd._runtime.staging import stage
-from jaxbtd._runtime.tracing import fixed_point, known, select, when
+from jaxbtd._runtime.tracing import NO, fixed_point, in_runs, scalar, select
 from jaxbtd._solver.problem import Problem
 
 MAX_SWEEPS, SWEEPS_AT_A_TIME = 1000, 25
@@ -57,6 +57,7 @@ class _Progress(NamedTuple):
     scale: Array | None
     at_rest: Array
     misfit: Array
+    sweeps: Array
 
 
 def _step_and_turn(model: BTD, ahead: BTD, new: BTD) -> tuple[Array, Array]:
@@ -92,40 +93,36 @@ def refine(
     W, each sweep fits X + W * (Y - X), which majorizes the weighted error: what is missing takes the
     model's own value.
     """
-    zero: Any = np.zeros((), slice_weights.dtype)
-    count: Any = np.int32(0)
-    scale: Any = None if problem.least_scale is None else np.zeros(slice_weights.shape, zero.dtype)
-    first = _Progress(start, start, zero, zero, zero, zero + np.inf, count, zero, scale, count > 0, count > 0)
+    zero, scale = scalar(0, slice_weights.dtype), None
+    if problem.least_scale is not None:
+        scale = _first_scale(problem, start)
+    first = _Progress(
+        start, start, zero, zero, zero, zero + np.inf, scalar(0), zero, scale, NO, NO, scalar(0)
+    )
 
-    def run(carry: tuple[_Progress, Array], _: Array) -> tuple[tuple, Array]:
-        progress, sweeps, done = _sweeps(
-            problem,
-            carry[0],
-            carry[1],
-            count + max_sweeps,
-            slice_weights,
-            solve_factor,
-            solve_c,
-            watch_misfit,
-        )
-        return (progress, sweeps), known(done) | (known(sweeps) >= max_sweeps)
+    def run(now: _Progress, most: Array) -> tuple[_Progress, Array]:
+        return _sweeps(problem, now, most, slice_weights, solve_factor, solve_c, watch_misfit)
 
-    last, sweeps = fixed_point(run, (first, count), max_sweeps)[0]
-    return Refined(last.model, sweeps, last.at_rest, last.misfit)
+    last = in_runs(run, first, max_sweeps, SWEEPS_AT_A_TIME)
+    return Refined(last.model, last.sweeps, last.at_rest, last.misfit)
+
+
+@stage()
+def _first_scale(problem: Problem, start: BTD) -> Array | None:
+    return problem.scale(problem.y - reconstruct(start))
 
 
 @stage("refining", hot=True)
 def _sweeps(
     problem: Problem,
     first: _Progress,
-    swept: Array,
     max_sweeps: Array,
     slice_weights: Float[Array, " K"],
     solve_factor: Solve,
     solve_c: Solve,
     watch_misfit: bool,
-) -> tuple[_Progress, Array, Array]:
-    """The next few sweeps. Between such runs a caller can show progress, or be interrupted."""
+) -> tuple[_Progress, Array]:
+    """The next few sweeps, and whether they were the last."""
     y, gain = problem.y, slice_weights[:, None]
     entries = y[..., 0].size if problem.observed is None else problem.observed.sum((0, 1))
     noise = jnp.sum(entries * (slice_weights > 0).astype(slice_weights.dtype))
@@ -174,7 +171,9 @@ def _sweeps(
         ending = still | (stuck & (misfit == 0)), misfit > noise
         penalty = stiffness * jnp.minimum(divide(misfit + absorbed, jnp.abs(explained)), 0.1)
         run = jnp.where(turn < 0, 0, now.run + 1)
-        moved = _Progress(new, now.model, run, step, error, milestone, stalled, penalty, scale, *ending)
+        moved = _Progress(
+            new, now.model, run, step, error, milestone, stalled, penalty, scale, *ending, now.sweeps
+        )
         accepted = jnp.isfinite(step) & ((now.run == 0) | (error <= 1.01 * now.error + blur))
         return select(accepted, moved, now._replace(run=jnp.zeros_like(now.run))), (still | stuck) & accepted
 
@@ -182,11 +181,5 @@ def _sweeps(
         model, previous = (each._replace(c=each.c * factor) for each in progress[:2])
         return progress._replace(model=model, previous=previous)
 
-    if first.scale is not None:
-        scale: Any = first.scale
-        scale = when(swept == 0, lambda _: problem.scale(y - reconstruct(first.model)), scale)
-        first = first._replace(scale=scale)
-    last, sweeps, done = fixed_point(
-        improve, with_c(first, gain), jnp.minimum(max_sweeps - swept, SWEEPS_AT_A_TIME)
-    )
-    return with_c(last, divide(1.0, gain)), swept + sweeps, done
+    last, sweeps, done = fixed_point(improve, with_c(first, gain), max_sweeps)
+    return with_c(last, divide(1.0, gain))._replace(sweeps=first.sweeps + sweeps), done

@@ -103,7 +103,7 @@ def _fitted(
     if problem.pixel_noise is not None:
         solution = solution._replace(pixel_noise=problem.pixel_noise)
     arguments = solution.weighing(problem), start.model, solution.slice_weights, shrinking(shrinkage)
-    return solution._replace(**refine(*arguments, max_sweeps=known(sweeps))._asdict())
+    return solution._replace(**refine(*arguments, max_sweeps=sweeps)._asdict())
 
 
 @stage()

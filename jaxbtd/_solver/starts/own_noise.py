@@ -10,7 +10,7 @@ from jaxbtd._core.options import Options
 from jaxbtd._noise.colour import Colour, halves_of, learn_colour, white
 from jaxbtd._noise.spectrum import LEEWAY, concentration, fades, is_correlated, sampled_edge
 from jaxbtd._runtime.staging import stage
-from jaxbtd._runtime.tracing import either, fixed_point, known, scalar, when
+from jaxbtd._runtime.tracing import NO, YES, either, fixed_point, known, scalar, when
 from jaxbtd._solver.starts.confirm import Sample, confirmed
 from jaxbtd._solver.starts.leftover import (
     enough,
@@ -100,9 +100,6 @@ def _whiten(
     return colour, colour.whitened(y), jnp.maximum(concentration(jnp.moveaxis(samples, 2, 0)).mean(), 0)
 
 
-_clear_dimension = stage()(Span.clear_dimension)
-
-
 def straightened(signal: Inexact[Array, "P I J"], samples: Array, span: Span, colour: Colour) -> SliceSpace:
     """The space in which blocks are told apart, for combinations of slices with noise like the `samples`.
 
@@ -130,15 +127,20 @@ def _own_view(y: Array, plain: View, seen: Array, caps: Options, seed: Array) ->
 
     def improve(carry: tuple[SliceSpace, Colour], index: Array) -> tuple[tuple[SliceSpace, Colour], Array]:
         colour, whitened, usual = _whiten(y, *carry, seen, index == 0)
-        space = slice_space(whitened, caps.max_blocks, seed, usual, echo=known(plain.space.span.echo))
-        before, after = (known(_clear_dimension(each.span)) for each in (carry[0], space))
-        return (space, colour), (before == after) & (index > 0)
-
-    def own() -> View:
-        return View(space, _straightened(y, space, colour), colour, ~plain.coloured, plain.scene)
+        space = slice_space(whitened, caps.max_blocks, seed, usual, echo=plain.space.span.echo)
+        return (space, colour), _as_many(carry[0].span, space.span, index)
 
     space, colour = fixed_point(improve, (plain.space, plain.colour), _MAX_ROUNDS)[0]
-    return either(_is_scene(space.span, colour, caps), lambda: plain._replace(scene=~plain.scene), own)
+    return either(
+        _is_scene(space.span, colour, caps),
+        lambda: plain._replace(scene=YES),
+        lambda: View(space, _straightened(y, space, colour), colour, YES, NO),
+    )
+
+
+@stage()
+def _as_many(before: Span, after: Span, round: Array) -> Bool[Array, ""]:
+    return (before.clear_dimension() == after.clear_dimension()) & (round > 0)
 
 
 @stage()
@@ -158,8 +160,8 @@ def lifted(start: Structure, space: SliceSpace) -> Structure:
 
 def plain_view(space: SliceSpace) -> View:
     """The slices as they are."""
-    (_, rows, cols), no = space.span.basis.shape, scalar(False, bool)
-    return View(space, space, white(rows, cols, space.span.basis.dtype), no, no)
+    _, rows, cols = space.span.basis.shape
+    return View(space, space, white(rows, cols, space.span.basis.dtype), NO, NO)
 
 
 def first_model(
@@ -172,28 +174,24 @@ def first_model(
     """
     rows, cols, _ = y.shape
     plain = view = plain_view(space)
-    scene = plain._replace(scene=~plain.scene)
     if rows * cols >= _FEWEST_PIXELS:
-        coloured = when(known(coarseness) <= 1, lambda _: _is_coloured(y, space, seen), plain.coloured)
+        coloured = when(known(coarseness) <= 1, lambda _: _is_coloured(y, space, seen), NO)
         view = when(coloured, lambda plain: _own_view(y, plain, seen, caps, seed), plain)
-
-    def gives_itself_away(start: Structure, view: View) -> Array:
-        """A filter can take up misfit, and leave a few blocks whose maps fade."""
-        return known(start.truncated) | (known(view.colour.correlated) & known(start.fading))
 
     def separate(carry: tuple[Structure, View], _: Array) -> tuple[tuple[Structure, View], Array]:
         start = independent_blocks(carry[1].maps.span, caps, coarseness, carry[1].scene)
-        misfit = when(carry[1].coloured, lambda _: gives_itself_away(start, carry[1]), carry[1].coloured)
-        return (start, when(misfit, lambda _: scene, carry[1])), ~misfit
+        holds = when(carry[1].coloured, lambda _: _bears_out(start, carry[1].colour), YES)
+        return (start, when(~known(holds), lambda _: plain._replace(scene=YES), carry[1])), holds
 
-    start, view = fixed_point(
-        separate, (no_blocks((rows, cols, len(space.span.basis)), y.dtype, caps), view), 2
-    )[0]
-    start = lifted(start, view.maps)
-    return when(
-        view.coloured,
-        lambda start: confirmed(
-            start, view.space.variance, Sample(y, view.space, scalar(0)), view.colour, caps
-        ),
-        start,
-    ), view
+    def confirm(start: Structure) -> Structure:
+        return confirmed(start, view.space.variance, Sample(y, view.space, scalar(0)), view.colour, caps)
+
+    empty = no_blocks((rows, cols, len(space.span.basis)), y.dtype, caps)
+    start, view = fixed_point(separate, (empty, view), 2)[0]
+    return when(view.coloured, confirm, lifted(start, view.maps)), view
+
+
+@stage()
+def _bears_out(start: Structure, colour: Colour) -> Bool[Array, ""]:
+    """Whether the colour was noise. A filter can take up misfit, and leave a few blocks whose maps fade."""
+    return ~start.truncated & ~(colour.correlated & start.fading)

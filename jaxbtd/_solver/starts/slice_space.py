@@ -7,7 +7,6 @@ slices padded with empty ones, so that one program serves many K.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxbtd._core.contractions import combine_slices, correlate_slices, divide, mix_maps, power
@@ -15,7 +14,7 @@ from jaxbtd._core.linalg import resolution, roundoff, singular_values
 from jaxbtd._noise.outliers import typical_size
 from jaxbtd._noise.spectrum import LEEWAY, SIGMAS, pool_variances, variance_within_slices
 from jaxbtd._runtime.staging import stage
-from jaxbtd._runtime.tracing import fixed_point, is_direct, known, scalar, when
+from jaxbtd._runtime.tracing import NO, fixed_point, is_direct, known, scalar, when
 from jaxbtd._solver.problem import slice_energy
 from jaxbtd._solver.starts.subspace import (
     OVERSAMPLING,
@@ -81,7 +80,7 @@ def slice_space(
 
         def reweigh(carry: tuple[_Iterate, Array], index: Array) -> tuple[tuple[_Iterate, Array], Array]:
             exact = when(index > 0, lambda _: _energy_beyond(y, carry[0].space), slices.energy)
-            new, *flags = _reweigh(*step, exact, index > 0, np.False_ | echo)
+            new, *flags = _reweigh(*step, exact, index > 0, known(echo) | NO)
             # A direct call need not wait for a round that cannot be the last.
             settled, blurred = known(when(ripe | few, lambda _: flags, [no, no]))
             return (new, settled), ~blurred
