@@ -1,6 +1,7 @@
 """The choices that shape the compiled programs of `decompose` and the tracker."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -29,7 +30,7 @@ class Options:
         """The caps cut to what a tensor of this shape can use."""
         if self.ranks is not None:
             return self
-        max_blocks = min(self.max_blocks, max(shape) if self.max_rank > 1 else shape[0] * shape[1])
+        max_blocks = min(self.max_blocks, math.prod(shape) // max(shape))  # no tensor needs more terms
         return dataclasses.replace(self, max_blocks=max_blocks, max_rank=min(self.max_rank, *shape[:2]))
 
 

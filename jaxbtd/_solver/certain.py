@@ -17,6 +17,8 @@ from jaxbtd._runtime.staging import stage
 from jaxbtd._solver.slicewise import inverse_gram
 from jaxbtd._solver.solution import Solution
 
+SPARE_SLICES = 10
+
 
 def _apart(columns: Array) -> Float[Array, " N"]:
     """The energy of the part of each column that the others lack."""
@@ -29,14 +31,14 @@ def is_certain(
 ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether it is, and whether the tensor is roomy, so that its noise shows beside the blocks.
 
-    It is roomy with two slices more than there can be blocks, or if the slices beyond the blocks hold more
+    It is roomy with many more slices than there can be blocks, or if the slices beyond the blocks hold more
     entries than `room` terms could fit. The blocks then have no rival if they leave only that noise, and each
     column of the taller of A and B has a part above the noise that the others lack.
     """
     (a, b, _), c = quick.model, quick.model.c * quick.slice_weights[:, None]
     rows, cols, slices = a.shape[1], b.shape[1], (quick.slice_weights > 0).sum(dtype=c.real.dtype)
     blocks = (quick.ranks > 0).sum(dtype=slices.dtype)
-    roomy = (slices >= len(a) + 2) | ((slices - blocks) * rows * cols > room * (rows + cols + slices))
+    roomy = (slices >= len(a) + SPARE_SLICES) | ((slices - blocks) * rows * cols > room * (rows + cols + slices))
     precision = _apart(c)[:, None] * quick.pixel_weights.mean()
 
     def stand_apart(own: Array, other: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxbtd._noise.spectrum import LEEWAY, variance_within_slices
 from jaxbtd._runtime.staging import stage
 from jaxbtd._runtime.tracing import fixed_point, known, scalar, select, when
 from jaxbtd._solver.adopt import adopted
-from jaxbtd._solver.certain import is_certain
+from jaxbtd._solver.certain import SPARE_SLICES, is_certain
 from jaxbtd._solver.doubt import Doubt, gravest
 from jaxbtd._solver.find_blocks import find_blocks, polished
 from jaxbtd._solver.problem import Problem
@@ -41,7 +41,7 @@ def solve(problem: Problem, options: Options, seed: Array, energy: Array | None 
         best, start = carry
         new = searched(problem, start, ranks, options.ranks is not None, room, seed)
         best = when((index == 0) | ~known(new.exceeds_caps), lambda _: new, best)
-        if shape[2] >= options.max_blocks + 2:  # roomy, so the weights were known
+        if shape[2] >= options.max_blocks + SPARE_SLICES:  # roomy, so the weights were known
             return (best, start), scalar(True, bool)
         start, matters = _reweighed(problem.y, best)
         return (best, start), known(roomy) | ~known(matters)

@@ -81,3 +81,8 @@ def test_ranks_that_are_too_low_are_called_so():
 def test_more_unknowns_than_entries_are_not_settled():
     fit = jaxbtd.decompose(plant(0, (5, 5, 3), (3,) * 4).clean, ranks=(3,) * 4)
     assert found(fit.ranks) == (3,) * 4 and fit.relative_error < 1e-3 and "same tensor" in fit.advice
+
+
+def test_more_terms_than_any_axis_is_long():
+    fit = jaxbtd.decompose(plant(0, (5, 5, 5), (1,) * 7, snr_db=50).y)
+    assert found(fit.ranks) == (1,) * 7 and fit.settled
