@@ -6,6 +6,7 @@ Each is a module with a `Settings` dataclass and `run(settings, seed, output)`.
 from experiments.applications import exponentials, restoration, unmixing
 from experiments.benchmarks import (
     command,
+    dictionaries,
     endurance,
     growth,
     monte_carlo,
@@ -31,4 +32,5 @@ EXPERIMENTS = SHARDED | {
     "command": command,
     "out_of_core": out_of_core,
     "moving_objects": moving_objects,
+    "dictionaries": dictionaries,
 }

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxbtd._core.model import BTD, block_ranks
 from jaxbtd._decompose.fit import Fit
+from jaxbtd._dictionary.state import State as Dictionary
 from jaxbtd._survey.surveyed import Surveyed
 
 if TYPE_CHECKING:
@@ -18,16 +19,22 @@ if TYPE_CHECKING:
 __all__ = ["blocks", "survey", "tracking"]
 
 
-def blocks(fit: Fit | BTD, spread: Any = None) -> "Figure":
+def blocks(fit: Fit | BTD | Dictionary, spread: Any = None) -> "Figure":
     """Each block's (I, J) map beside its column of C, for up to 20 blocks.
 
     Args:
-        fit: a `Fit`, anything else with a `model` and `ranks`, or a `BTD`.
+        fit: a `Fit`, anything else with a `model` and `ranks`, or a `BTD`. Of a `dictionary.State`
+            up to 192 atoms are drawn, the most used first.
         spread: standard errors in `spread.maps` (R, I, J) and `spread.c` (K, R). Those of C are drawn
             as 95% bands, and those of a map beside it.
     """
+    from jaxbtd._pictures.atoms import atoms_figure
     from jaxbtd._pictures.blocks import blocks_figure
 
+    if isinstance(fit, Dictionary):
+        if spread is not None:
+            raise ValueError("a dictionary's atoms have no standard errors: leave spread out")
+        return atoms_figure(*map(np.asarray, (fit.a, fit.b, fit.ranks, fit.usage)))
     model = getattr(fit, "model", fit)
     if not isinstance(model, BTD):
         raise TypeError(f"fit must be a Fit or a BTD, not a {type(fit).__name__}")

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from jaxbtd._core.checks import as_count, check_shape, working_dtype
+from jaxbtd._dictionary import entry as dictionary
 from jaxbtd._paper import rls, rls_recursion
 from jaxbtd._tracker import entry
 from jaxbtd._tracker.state import State
 
-AnyState = TypeVar("AnyState", State, rls_recursion.State)
+AnyState = TypeVar("AnyState", State, rls_recursion.State, dictionary.State)
 
 
 def stream(
@@ -31,7 +32,7 @@ def stream(
     A slice with more rows or columns than the last starts a new chunk, and makes the tracker `grow`.
 
     Args:
-        state: of `tracker` or of `rls`.
+        state: of `tracker`, `dictionary` or `rls`. A dictionary treats holes as the tracker does.
         source: an iterable of (I, J) slices, or anything with an (I, J, K) `shape` that gives an array
             for `source[:, :, k0:k1]`, such as a memory-mapped file. The tracker leaves out what NumPy
             masked arrays hide.
@@ -40,12 +41,12 @@ def stream(
         nan_is_missing: have the tracker mask NaN entries, where it would skip their slice.
         save: further fields of the tracker's trace, as for `tracker.scan`.
     """
-    if not isinstance(state, State | rls_recursion.State):
-        raise TypeError(f"state must come from tracker.init or rls.init, but is a {type(state)}")
-    if nan_is_missing and not isinstance(state, State):
+    if not isinstance(state, State | rls_recursion.State | dictionary.State):
+        raise TypeError(f"state must come from tracker.init, dictionary.init or rls.init, not {type(state)}")
+    if nan_is_missing and isinstance(state, rls_recursion.State):
         raise ValueError("rls cannot handle missing entries: use tracker with nan_is_missing=True")
     if save and not isinstance(state, State):
-        raise ValueError("rls saves no estimates or outliers: use tracker with save=")
+        raise ValueError("rls and dictionary save no estimates or outliers: use tracker with save=")
     chunk_size, start = as_count(chunk_size, "chunk_size"), as_count(start, "start", minimum=0)
     if hasattr(source, "shape"):
         check_shape(tuple(source.shape), "source")
@@ -125,6 +126,8 @@ def _scan_chunk(
     trace: tuple
     if isinstance(state, State):
         state, trace = entry.scan(state, y, mask, count, save=save)
+    elif isinstance(state, dictionary.State):
+        state, trace = dictionary.scan(state, y, mask, count)
     else:
         state, trace = rls.scan(state, y, count)
     return state, jax.tree.map(lambda field: np.asarray(field)[:count], trace)

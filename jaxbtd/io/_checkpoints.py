@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbtd._dictionary.state import State as Dictionary
 from jaxbtd._tracker.state import State
 from jaxbtd._tracker.stored import FORMAT_VERSION, from_arrays, to_arrays
 from jaxbtd.io._archives import read_versioned, write_arrays
+from jaxbtd.io._dictionaries import holds_dictionary, read_dictionary, write_dictionary
 from jaxbtd.io._errors import FileError, reading
 
 KIND = "a jaxbtd checkpoint"
@@ -55,19 +57,22 @@ def read_checkpoint(path: Path) -> Checkpoint:
     )
 
 
-def save_checkpoint(path: str | os.PathLike[str], state: State) -> None:
-    """Write a `tracker.State` to a .npz file. An existing file is replaced atomically."""
+def save_checkpoint(path: str | os.PathLike[str], state: State | Dictionary) -> None:
+    """Write a tracker's or a dictionary's state to a .npz file. An existing file is replaced atomically."""
     path = Path(path)
     if path.suffix.lower() != ".npz":
         raise ValueError(f"a checkpoint is saved as .npz, not as {path.name}")
+    if isinstance(state, Dictionary):
+        return write_dictionary(path, state)
     if not isinstance(state, State):
-        raise TypeError(f"state must come from jaxbtd.tracker, but it is a {type(state).__module__} object")
+        raise TypeError(f"state must come from jaxbtd.tracker or dictionary, not {type(state).__module__}")
     write_checkpoint(path, state, None)
 
 
-def load_checkpoint(path: str | os.PathLike[str]) -> State:
-    """The `tracker.State` in a file from `save_checkpoint` or `jaxbtd track`.
+def load_checkpoint(path: str | os.PathLike[str]) -> Any:
+    """The `tracker.State` or `dictionary.State` in a file from `save_checkpoint` or `jaxbtd track`.
 
     Raises ValueError if the file is damaged or comes from a newer version.
     """
-    return read_checkpoint(Path(path)).state()
+    path = Path(path)
+    return read_dictionary(path) if holds_dictionary(path) else read_checkpoint(path).state()
