@@ -38,7 +38,9 @@ def is_certain(
     (a, b, _), c = quick.model, quick.model.c * quick.slice_weights[:, None]
     rows, cols, slices = a.shape[1], b.shape[1], (quick.slice_weights > 0).sum(dtype=c.real.dtype)
     blocks = (quick.ranks > 0).sum(dtype=slices.dtype)
-    roomy = (slices >= len(a) + SPARE_SLICES) | ((slices - blocks) * rows * cols > room * (rows + cols + slices))
+    roomy = (slices >= len(a) + SPARE_SLICES) | (
+        (slices - blocks) * rows * cols > room * (rows + cols + slices)
+    )
     precision = _apart(c)[:, None] * quick.pixel_weights.mean()
 
     def stand_apart(own: Array, other: Array) -> Array:

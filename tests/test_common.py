@@ -1,0 +1,175 @@
+"""The checks that every public solver must pass. A new solver gets a line in SOLVERS."""
+
+from collections.abc import Callable
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbtd
+from jaxbtd import dictionary, general, rls, tracker
+from tests.planted import distance, plant
+
+SHAPE, RANKS, CAPS, FIRST = (14, 12, 70), (1, 2), {"max_blocks": 3, "max_rank": 3}, 50
+
+
+class Solver(NamedTuple):
+    solve: Callable
+    """From a tensor to the whole result, and an estimate of the tensor's last slices."""
+    traces: bool = True
+    """It runs under jit and vmap. One that chooses among fits may need concrete input, and says so."""
+
+
+def from_model(result):
+    return result, jaxbtd.reconstruct(result.model)
+
+
+def from_estimate(result):
+    return result, result.estimate
+
+
+def from_stream(state, c):
+    return state, jaxbtd.reconstruct(jaxbtd.BTD(state.a, state.b, c))
+
+
+def truth(y):
+    """The planted maps as a model of y, in its type and units."""
+    data = planted(y.dtype)
+    u, s, vh = np.linalg.svd(data.maps)
+    a, b = (
+        jnp.asarray(x[:, :, :2], jax.dtypes.canonicalize_dtype(y.dtype)) for x in (u * s[:, None, :1], vh.mT)
+    )
+    return jaxbtd.BTD(a, b, jnp.ones((y.shape[2], 2), a.dtype))
+
+
+def project(y):
+    maps = planted(y.dtype).maps
+    identity = np.broadcast_to(np.eye(SHAPE[1]), (2, SHAPE[1], SHAPE[1]))
+    return from_model(jaxbtd.project(y, jaxbtd.BTD(maps, identity, np.ones((1, 2)))))
+
+
+def uncertainty(y):
+    fit = jaxbtd.decompose(y, **CAPS)
+    return jaxbtd.uncertainty(y, fit), jaxbtd.reconstruct(fit.model)
+
+
+def track(y):
+    state, trace = tracker.scan(tracker.init(y[:, :, :FIRST], **CAPS), y[:, :, FIRST:])
+    return from_stream(state, trace.c)
+
+
+def paper(y):
+    fit = jaxbtd.irls(y[:, :, :FIRST], truth(y[:, :, :FIRST]), lam=0.0, mu=0.0)
+    state, trace = rls.scan(rls.init(y[:, :, :FIRST], fit.model, lam=0.0, mu=0.0), y[:, :, FIRST:])
+    return from_stream(state, trace.c)
+
+
+def learn(y):
+    state, _ = dictionary.scan(dictionary.init(y[:, :, :FIRST], atoms=4, max_rank=3), y[:, :, FIRST:])
+    return from_stream(state, dictionary.encode(state, y[:, :, FIRST:]))
+
+
+def general_terms(y):
+    fit = general.decompose(y, **CAPS)
+    return fit, np.sum(np.asarray(general.terms(fit.model)), 0)
+
+
+def separate(y):
+    found = jaxbtd.separate(y.reshape(-1, SHAPE[2])[:, -4:])
+    return found, (np.asarray(found.sources) @ np.asarray(found.mixing).T).reshape(*SHAPE[:2], -1)
+
+
+SOLVERS = {
+    "decompose": Solver(lambda y: from_model(jaxbtd.decompose(y, **CAPS))),
+    "decompose(c=)": Solver(lambda y: from_model(jaxbtd.decompose(y, c=planted(y.dtype).c, **CAPS))),
+    "decompose_chunked": Solver(
+        lambda y: from_model(jaxbtd.decompose_chunked(y, chunk_size=35, **CAPS)), False
+    ),
+    "survey": Solver(lambda y: from_model(jaxbtd.survey(y, **CAPS).best), False),
+    "restore": Solver(lambda y: from_estimate(jaxbtd.restore(y)), False),
+    "project": Solver(project),
+    "uncertainty": Solver(uncertainty),
+    "tracker": Solver(track),
+    "irls and rls": Solver(paper),
+    "dictionary": Solver(learn),
+    "general": Solver(general_terms, False),
+}
+each_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
+
+
+def planted(dtype):
+    return plant(0, SHAPE, RANKS, 30, "complex" if np.dtype(dtype).kind == "c" else "real")
+
+
+def error(estimate, dtype, unit=1.0):
+    return distance(planted(dtype).clean[:, :, -estimate.shape[2] :], np.asarray(estimate, complex) / unit)
+
+
+def precisions(result):
+    leaves = [leaf for leaf in jax.tree.leaves(result) if isinstance(leaf, jax.Array)]
+    return {jnp.finfo(leaf.dtype).bits for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)}
+
+
+@contextmanager
+def other_peoples_jax():
+    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
+@each_solver
+@pytest.mark.parametrize(("dtype", "bits"), [(np.float32, 32), (np.complex128, 64)])
+def test_the_data_sets_the_precision_under_x64_and_strict_promotion(solver, dtype, bits):
+    with other_peoples_jax():
+        before = dict(jax.config.values)
+        result, estimate = solver.solve(planted(dtype).y.astype(dtype))
+        assert dict(jax.config.values) == before
+        assert precisions(result) == {bits} and estimate.dtype == dtype and error(estimate, dtype) < 0.03
+
+
+@each_solver
+def test_a_change_of_scale_changes_only_the_answers_scale(solver):
+    y = planted(float).y
+    result, plain = solver.solve(y)
+    assert precisions(result) == {32} and error(plain, float) < 0.03
+    for unit in 1e-9, -1e9:
+        assert distance(np.asarray(plain), np.asarray(solver.solve(y * unit)[1], float) / unit) < 2e-3
+
+
+@each_solver
+def test_jit_and_vmap_equal_a_direct_call_or_are_refused_in_words(solver):
+    y = planted(float).y.astype(np.float32)
+    many, stack = (
+        jax.jit(jax.vmap(lambda y: solver.solve(y)[1])),
+        np.stack([y, np.full_like(y, np.nan), 2 * y]),
+    )
+    if not solver.traces:
+        with pytest.raises(TypeError, match="under jit"):
+            many(stack)
+        return
+    estimates, direct = np.asarray(many(stack)), np.asarray(solver.solve(y)[1])
+    assert distance(direct, estimates[0]) < 1e-3 and distance(2 * direct, estimates[2]) < 1e-3
+    assert not estimates[1].any(), "data that is not finite gives an empty answer"
+
+
+@each_solver
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda y: np.where(y > 0, np.inf, y), "Inf"),
+        (lambda y: y[:0], "empty|shape"),
+        (lambda y: y.astype(str), "numbers"),
+    ],
+)
+def test_bad_input_is_refused_with_its_cause(solver, spoil, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        solver.solve(spoil(planted(float).y))
+
+
+def test_a_gradient_through_a_choice_of_ranks_is_refused_in_words():
+    with pytest.raises(TypeError, match="no gradient"):
+        jax.eval_shape(
+            jax.grad(lambda y: jaxbtd.decompose(y, **CAPS).noise), planted(float).y.astype(np.float32)
+        )
