@@ -12,7 +12,7 @@ from jaxbtd._general.sizing import sizes
 from jaxbtd._noise.spectrum import noise_edge
 from jaxbtd._runtime.staging import stage
 
-_MOST_FILLINGS = 200
+_MOST_FILLINGS, _FILLED_TO = 200, 1e-6
 _SMALL = 2500
 _noise_edge = stage()(noise_edge)
 
@@ -35,6 +35,11 @@ class Compressed(NamedTuple):
         return multiply(x, [basis.T.conj() for basis in self.bases])
 
 
+def filling_error(problem: Problem) -> float:
+    """The energy below which the core's detail may be an artefact of filling its holes."""
+    return 0.0 if problem.mask is None else _FILLED_TO * problem.entries
+
+
 def _one_term(problem: Problem) -> tuple[Term, np.ndarray]:
     """The Tucker model with the shortest description, and its residual. Holes take projected gradients."""
     y, mask = np.asarray(problem.y), True if problem.mask is None else np.asarray(problem.mask)
@@ -43,10 +48,7 @@ def _one_term(problem: Problem) -> tuple[Term, np.ndarray]:
         table = sizes(problem, estimate + stride * residual, 1 / stride)
         term = table.best(problem, (1 - stride) * energy(residual), 0).term
         dense, parameters = term.dense(), problem.parameters([term])
-        error = energy(left := (y - dense) * mask)
-        # The criterion stops at roundoff, and the error in the holes must get well below that.
-        beyond = problem.entries / 2 * math.log(np.clip(error / problem.floor, 1e-3, 1))
-        length = float(problem.length(error, parameters)) + beyond
+        length = float(problem.length(energy(left := (y - dense) * mask), parameters))
         if (gain := shortest - length) > 0 or not filling:
             best, estimate, residual, shortest = term, dense, left, length
         # Noise is worth half a nat to each parameter.
@@ -64,14 +66,16 @@ def compress(problem: Problem, least: Any) -> Compressed:
     tucker, residual = _one_term(roomy)
     estimate = tucker.dense()
     filled = estimate + residual / problem.seen
-    whole = sizes(roomy, filled).whole
+    table, blur = sizes(roomy, filled, problem.seen), filling_error(problem)
+    whole, error = table.whole, max(energy(residual), blur)
+    sure = table.best(problem, error - energy(residual) / problem.seen, 0).term
 
     # The criterion charges a Tucker model for its whole core, so it drops columns that a term can afford.
-    variance = problem.variance(energy(residual), [tucker]) / problem.seen
+    variance = problem.variance(error, [tucker]) / problem.seen
     sides = np.array([shape, [math.prod(shape) // size for size in shape]], np.float32)
     edges = variance * np.asarray(_noise_edge(*sides))
     above = [(np.abs(unfold(whole.core, n)) ** 2).sum(1) > edge for n, edge in enumerate(edges)]
-    ranks = attainable(np.maximum([flags.sum() for flags in above], tucker.core.shape))
+    ranks = attainable(np.maximum([flags.sum() for flags in above], sure.core.shape))
     if problem.y.size <= _SMALL:
         return Compressed(problem, [np.eye(size, dtype=filled.dtype) for size in shape], whole.cut(ranks))
 
@@ -81,7 +85,7 @@ def compress(problem: Problem, least: Any) -> Compressed:
         y=jax.device_put(core),
         mask=None,
         widths=attainable(np.minimum(problem.widths, core.shape)),
-        outside=max(energy(residual) - inside, 0),
+        outside=max(energy(residual) - inside, blur),
         weight=problem.seen,
     )
     signal = Term(core, [np.eye(side, dtype=core.dtype) for side in core.shape]).cut(ranks)

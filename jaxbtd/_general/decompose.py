@@ -13,7 +13,7 @@ from jaxbtd._general.find_terms import Found, Ranks, find_terms
 from jaxbtd._general.fit import GeneralFit, Sentence
 from jaxbtd._general.model import Term, attainable, multiply, padded, unfold
 from jaxbtd._general.problem import Fitted, Problem, energy
-from jaxbtd._general.verdict import looks_like_noise
+from jaxbtd._general.verdict import looks_like_noise, may_hide_terms
 from jaxbtd._runtime.threads import one_blas_thread
 from jaxbtd._runtime.tracing import is_direct, precise
 
@@ -125,6 +125,8 @@ def _doubt(problem: Problem, found: Found, given: bool, capped: bool) -> str:
     if not found.determined:
         advice = "try lower ranks" if problem.mask is None else "observe more of each slice"
         return f"the terms can change while the fit does not, so interpret only their sum, or {advice}."
+    if not given and may_hide_terms(problem, found.fitted):
+        return "a term fills the axes, and could be several, so pass ranks if you know them."
     return "" if found.finished else "the fit was still improving at its limit of work, so try lower caps."
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbtd._general import moves, starts
-from jaxbtd._general.compress import Compressed, compress
+from jaxbtd._general.compress import Compressed, compress, filling_error
 from jaxbtd._general.model import Term, parameter_count, ranks_of, rounded_up
-from jaxbtd._general.problem import Fitted, Problem
+from jaxbtd._general.problem import Fitted, Problem, energy
 from jaxbtd._general.search import FINAL_STEPS, Search
 from jaxbtd._general.sizing import sizes
 from jaxbtd._general.verdict import is_determined, looks_like_noise
@@ -76,7 +76,8 @@ def _search_core(problem: Problem, compressed: Compressed, search: Search) -> Fi
     core, whole = search.problem, compressed.whole
     best = search.descend(search.fit(starts.from_above(search, whole)))
     lifted = [compressed.lift(part) for part in best.parts]
-    complete = looks_like_noise(problem, problem.residual(lifted))
+    residual = problem.residual(lifted)
+    complete = energy(residual) < filling_error(problem) or looks_like_noise(problem, residual)
     sound = complete and is_determined(core, best, search.rng)
 
     # Splitting needs terms that are independent along two axes. The other starts do without.

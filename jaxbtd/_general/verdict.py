@@ -1,4 +1,4 @@
-"""Two tests of a fit: whether it leaves only noise, and whether the data pins its terms down."""
+"""Tests of a fit: whether it leaves only noise, and whether the data pins its terms down."""
 
 import numpy as np
 
@@ -27,6 +27,12 @@ def looks_like_noise(problem: Problem, residual: np.ndarray) -> bool:
         if np.linalg.eigvalsh(rows @ rows.T.conj())[-1] > edge:
             return False
     return True
+
+
+def may_hide_terms(problem: Problem, fitted: Fitted) -> bool:
+    """Whether some core that is more than a matrix lacks the room along two axes that a split needs."""
+    ranks = (np.array(part.core.shape) for part in fitted.parts)
+    return any((own > 1).sum() > 2 and (own < problem.shape).sum() < 2 for own in ranks)
 
 
 def is_determined(problem: Problem, fitted: Fitted, rng: np.random.Generator) -> bool:
