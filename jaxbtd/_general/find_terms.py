@@ -82,7 +82,7 @@ def _search_core(problem: Problem, compressed: Compressed, search: Search) -> Fi
 
     # Splitting needs terms that are independent along two axes. The other starts do without.
     fits, crowded = [], any(np.greater_equal(whole.core.shape, problem.shape))
-    if problem.y.ndim == 3 and (crowded or not sound):
+    if problem.y.ndim == 3 and (crowded or not sound or _could_be_blocks(problem, best.parts)):
         blocks = [
             (compressed.lower(block.dense()), block.core.shape) for block in starts.from_blocks(problem)
         ]
@@ -92,6 +92,16 @@ def _search_core(problem: Problem, compressed: Compressed, search: Search) -> Fi
         fits.append(starts.from_below(search, budget))
     hopeful = [fitted for fitted in fits if not sound or fitted.length < best.length + search.margin(best)]
     return search.best_of([best, *map(search.descend, hopeful)])
+
+
+def _could_be_blocks(problem: Problem, parts: list[Term]) -> bool:
+    """Whether (L, L, 1) blocks with a column more than a split can part would be cheaper than some term."""
+    rows, cols, slices = problem.shape
+    for part in (part for part in parts if min(part.core.shape) > 1):
+        blocks, columns = part.core.shape[2], max(part.core.shape) + 1
+        if blocks * (slices - 1) + columns * (rows + cols - columns / blocks) < problem.parameters([part]):
+            return True
+    return False
 
 
 def _with_ranks(search: Search, found: Fitted, given: Ranks) -> Fitted:
