@@ -217,3 +217,4 @@ def _plot_sweep(axes: Axes, sweep: list[Row], name: str, title: str) -> None:
     axes.semilogy(levels, bounds, color=style.GREY, label="Cramer-Rao bound")
     axes.semilogy(levels, errors, "s", color=style.PALETTE[3], markersize=6, label="measured")
     axes.set(title=title, xlabel="signal to noise ratio (dB)")
+    axes.tick_params(which="minor", labelleft=False)

@@ -1,14 +1,21 @@
-"""Which kind of recording this is: exponentials in white noise, in coloured noise, or something else."""
+"""Which kind of recording this is: exponentials in white noise, in coloured noise, or something else.
+
+Everything that touches the samples runs in stages. The algebra on the poles is small, and is done on the
+host in double precision, which a pole needs if its phase is to last through a long recording.
+"""
 
 import numpy as np
 
+from jaxbtd._runtime.tracing import known
 from jaxbtd._signals.model import Fitted, fit_mixing, free_model
+from jaxbtd._signals.powers import CAPACITIES
 from jaxbtd._signals.prediction import whitening_filter
 from jaxbtd._signals.samples import Samples, as_samples
 from jaxbtd._signals.search import explains, find_poles, has_correlated_noise, levelled
 from jaxbtd._signals.sources import Sources, broadband_sources, exponential_sources
 
 _FILTER_ROUNDS = 4
+_ENOUGH_SAMPLES = 4 * CAPACITIES[-1]
 # A short filter cannot fill a deep notch in the noise, which is too quiet to pass for a pole anyway.
 _LEFT_COLOURED = 0.2
 
@@ -19,6 +26,21 @@ def find_sources(
     """The sources of centred (T, K) values, and whether they are exponentials. Only `live` sensors vary."""
     if not live.any():
         return Sources(values[:, :0], values[:0].T, np.zeros(len(live)), []), True
+    # A sensor that saw very little may have fewer samples than there are poles, so it gets no say in them.
+    counts = observed.sum(0)
+    scant = live & (counts < min(counts[live].max() / 10, _ENOUGH_SAMPLES))
+    found, exponential = _of_sensors(values, observed, live & ~scant, dtype)
+    for sensor in np.flatnonzero(scant):
+        seen = observed[:, sensor]
+        design = np.column_stack([np.ones(counts[sensor]), found.waveforms[seen]])
+        if len(design) > design.shape[1]:
+            found.offsets[sensor], *found.mixing[sensor] = np.linalg.lstsq(design, values[seen, sensor])[0]
+    return found, exponential
+
+
+def _of_sensors(
+    values: np.ndarray, observed: np.ndarray, live: np.ndarray, dtype: np.dtype
+) -> tuple[Sources, bool]:
     values, observed = values[:, live], observed[:, live]
     peaks = np.abs(values).max(0)
     scales = peaks * np.linalg.norm(values / peaks, axis=0) / np.sqrt(observed.sum(0))
@@ -56,12 +78,18 @@ def _in_coloured_noise(
         before, rates = rates, fitted.model.rates
         if len(rates) in (1, len(before)):
             break
-    is_mostly_poles = 2 * _with_poles(samples, rates).error < samples.energies.sum()
-    return (
-        exponential_sources(white, fitted, taps)
-        if is_mostly_poles and explains(white, fitted, _LEFT_COLOURED)
-        else None
-    )
+    if not _is_mostly_poles(samples, _with_poles(samples, rates)) or not explains(
+        white, fitted, _LEFT_COLOURED
+    ):
+        return None
+    return exponential_sources(white, fitted, taps)
+
+
+def _is_mostly_poles(samples: Samples, fitted: Fitted) -> bool:
+    """Judged on the steps between samples too, since a few slow poles hold most of any random drift."""
+    observed, *parts = known((samples.observed, fitted.residual, samples.values))
+    left, whole = (np.linalg.norm(np.diff(x) * (observed[:, 1:] & observed[:, :-1])) ** 2 for x in parts)
+    return bool(2 * fitted.error < samples.energies.sum() and 2 * left < whole)
 
 
 def _with_poles(samples: Samples, rates: np.ndarray) -> Fitted:

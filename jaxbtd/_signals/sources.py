@@ -71,4 +71,4 @@ def broadband_sources(samples: Samples) -> Sources:
     kurtosis = np.mean(np.abs(courses) ** 4, 1) - (3 if samples.is_real else 2)
     kept = predictable | (np.abs(kurtosis) > max(SIGMAS * np.sqrt(24 / samples.length), 0.5))
     rates = [_leading_rates(own) for own in correlations[kept]]
-    return Sources(courses[kept].T, components.colour[:, kept], np.zeros(len(components.colour)), rates)
+    return Sources(courses[kept].T, components.colour[:, kept], np.zeros_like(components.colour[:, 0]), rates)

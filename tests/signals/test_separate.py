@@ -89,6 +89,13 @@ def test_dead_sensors_take_no_part_and_the_cap_keeps_the_strongest():
     assert found.ranks.tolist() == [6, 4] and not np.asarray(found.mixing)[[0, 5]].any()
 
 
+def test_a_sensor_with_a_few_samples_spoils_nothing():
+    scant = np.where(TIMES % 37 == 3, tones()[:, 2], np.nan)
+    found = jaxbtd.separate(np.c_[mixed(tones()), scant])
+    assert found.ranks.tolist() == [6, 4, 2]
+    np.testing.assert_allclose(found.mixing[4], [0.5**0.5, 0, 0], atol=0.03)
+
+
 @settings(max_examples=5)
 @given(st.integers(-25, 25), st.permutations(range(4)), st.integers(300, 400))
 def test_scale_and_order_of_the_sensors_change_only_those_of_the_answer(power, order, length):
@@ -109,6 +116,10 @@ def test_a_heartbeat_and_a_drift_are_unmixed_as_broadband(missing):
     assert not found.exponential and worst_error(sources, found.sources) < 0.15
     assert len(found.ranks) == 2 or missing
     assert np.count_nonzero(np.asarray(found.poles), 1).tolist() == found.ranks.tolist()
+
+
+def test_a_random_drift_is_not_called_exponentials():
+    assert not jaxbtd.separate(np.random.default_rng(0).standard_normal((400, 4)).cumsum(0)).exponential
 
 
 def test_double_precision_under_strict_rules(x64):
