@@ -1,0 +1,135 @@
+"""A scene that a few blocks explain: the sharp image gives their maps, and the coarse one their spectra."""
+
+import numpy as np
+from jax import Array
+
+from jaxbtd._core.model import BTD
+from jaxbtd._decompose.decompose import decompose
+from jaxbtd._fusion.align import Aligned
+from jaxbtd._fusion.blur import estimate_blur
+from jaxbtd._fusion.images import as_real, nonzero, pixels, principal, regress, resized, sample, with_constant
+from jaxbtd._fusion.noise import Components, rounding
+from jaxbtd._fusion.pair import Pair
+from jaxbtd._runtime.staging import stage
+from jaxbtd._runtime.tracing import known, scalar
+from jaxbtd._solver.criterion import description_length
+from jaxbtd._solver.linked import Linked, View
+from jaxbtd._solver.newton import Target, newton
+from jaxbtd._solver.terms import model_of, terms_of, tidied
+
+_BLOCKS, _RANK, _STEPS = 10, 10, 30
+# The ratio of the last component's energy to the noise's. Those of a real scene fade into the noise.
+_GAP = 5
+_WINDOW, _FEWEST_LINES = 256, 4
+
+
+def few_blocks(pair: Pair, aligned: Aligned, parts: Components) -> tuple[BTD, list[np.ndarray]] | None:
+    """The blocks that explain both images, and the operators of the rows and columns. None if none do."""
+    dtype = pair.coarse.values.dtype
+    coarse, sharp = aligned.coarse.view(dtype), aligned.sharp.view(dtype)
+    count = _clear_components(coarse, parts)
+    if not 0 < count <= _BLOCKS or not (rank := _rank_cap(sharp, count)):
+        return None
+    sharp = sharp - _offsets(parts.maps[aligned.trusted], resized(sharp, *aligned.sides)[aligned.trusted])
+    fit = known(decompose(sharp, mask=pair.sharp.observed, max_blocks=_BLOCKS, max_rank=rank))
+    live = fit.ranks > 0
+    if not live.any() or fit.rank_cap_reached:
+        return None
+    a, b, seen_c = fit.model.a[live], fit.model.b[live], fit.model.c[:, live]
+    sides = estimate_blur(aligned.parts.maps, as_real(_maps(a, b) @ seen_c.T), aligned.trusted, pair.sides)
+    if len(a) < count:  # an offset, which only the coarse image has
+        a, b = (np.concatenate([x, np.ones_like(x[:1]) * (np.arange(x.shape[2]) == 0)]) for x in (a, b))
+        seen_c = np.pad(seen_c, ((0, 0), (0, 1)))
+
+    # From here on both images have the same noise in every band, and moderate energies.
+    noises = parts.noise, np.maximum(fit.slice_noise, rounding(sharp))
+    unit = np.linalg.norm(sample(pixels(sharp)) / noises[1], axis=1).mean() * sharp[..., 0].size ** 0.5
+    scales = [(unit * noise).astype(sharp.real.dtype) for noise in noises]
+    coarse, sharp = coarse / scales[0], sharp / scales[1]
+    c = regress(resized(_maps(a, b), *sides)[aligned.trusted], coarse[aligned.trusted]).T
+    bands = _bands(pair, seen_c / scales[1][:, None], c, scales[0])
+    views = (
+        _view(coarse, pair.coarse.observed, (*(side.astype(scales[0].dtype) for side in sides), None)),
+        _view(sharp, pair.sharp.observed, (None, None, bands.astype(dtype))),
+    )
+    a, b, c = known(_refined(Linked(views), BTD(a, b, c), int(a.any(1).sum())))
+    left = coarse - resized(_maps(a, b), *sides) @ c.T
+    left *= True if pair.coarse.observed is None else pair.coarse.observed
+    return None if _holds_more(left, coarse) else (BTD(a, b, c * scales[0][:, None]), sides)
+
+
+def _maps(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.moveaxis(a @ b.mT, 0, 2)
+
+
+def _clear_components(coarse: np.ndarray, parts: Components) -> int:
+    """How many there are before a wide gap. Chance may put one more above the noise. Zero without a gap."""
+    values, count = principal(sample(pixels(coarse)) / parts.noise)[0], parts.maps.shape[2]
+    values = np.append(values.clip(1), 1)
+    return next((n for n in (count, count - 1) if n and values[n - 1] > _GAP * values[n]), 0)
+
+
+def _rank_cap(sharp: np.ndarray, blocks: int) -> int:
+    """A cap with room for the blocks' ranks, or 0 if the image shows that they are not low."""
+    thinned = sharp[:: -(-len(sharp) // _WINDOW), :: -(-sharp.shape[1] // _WINDOW)].sum(2)
+    values = np.linalg.svd(thinned, compute_uv=False)
+    if len(values) < _FEWEST_LINES or not values.any():
+        return 0
+    # The singular values of noise end at 2.5 times their median. A real scene's have no such edge.
+    edge = max(2.6 * np.median(values), 1e-5 * values[0])
+    total, clear = (int(np.sum(values > times * edge)) for times in (1, 1.5))
+    return max(_RANK, min(total + 1, 2 * total // blocks)) if total - clear <= blocks + 1 else 0
+
+
+@stage()
+def _second_is_shorter(errors: Array, energy: Array, entries: Array, parameters: Array) -> Array:
+    lengths = description_length(errors, energy, entries, parameters)
+    return lengths[1] < lengths[0]
+
+
+def _prefers_second(errors: list[float], energy: float, data: np.ndarray, parameters: list[int]) -> bool:
+    counts = np.multiply([data.size, *parameters], 2 if np.iscomplexobj(data) else 1)
+    arguments = np.divide(errors, energy or 1), 1, counts[0], counts[1:]
+    return bool(_second_is_shorter(*(scalar(x, np.float32) for x in arguments)))
+
+
+def _offsets(maps: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """What each sharp band adds to a combination of the maps, if that is more than chance."""
+    choices = maps, with_constant(maps)
+    weights = [regress(features, seen) for features in choices]
+    errors = [np.linalg.norm(seen - x @ own) ** 2 for x, own in zip(choices, weights, strict=True)]
+    wanted = _prefers_second(errors, np.linalg.norm(seen) ** 2, seen, [own.size for own in weights])
+    return weights[1][-1] * wanted
+
+
+def _bands(pair: Pair, seen_c: np.ndarray, c: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The response nearest to the given one that turns the spectra into those that the sharp image shows."""
+    given = np.zeros((len(seen_c), len(c)))
+    if pair.bands is not None:
+        coarse = pair.coarse.units[pair.coarse.kept] * scale
+        given = pair.bands[np.ix_(pair.sharp.kept, pair.coarse.kept)] * coarse
+        expected = given @ c  # each band may be in units of its own
+        given = given * ((expected.conj() * seen_c).sum(1) / nonzero((np.abs(expected) ** 2).sum(1)))[:, None]
+    return given + (seen_c - given @ c) @ np.linalg.pinv(c)
+
+
+def _view(y: np.ndarray, observed: np.ndarray | None, maps: tuple) -> View:
+    real = y.real.dtype
+    weights, entries = (None, y.size) if observed is None else (observed.astype(real), observed.sum())
+    return View(Target(y, weights, scalar(0, real), scalar(entries, real)), maps)
+
+
+@stage("fitting blocks to both images", hot=True)
+def _refined(both: Linked, start: BTD, room: int) -> BTD:
+    descent = newton(both, tidied(terms_of(start, room)), _STEPS, 1e-3)
+    (blocks, rows, rank), cols = start.a.shape, start.b.shape[1]
+    return model_of(tidied(descent.terms), (rows, cols, len(start.c)), blocks, rank)[0]
+
+
+def _holds_more(left: np.ndarray, coarse: np.ndarray) -> bool:
+    """Whether one free map more, with its spectrum, describes what is left of the coarse image better."""
+    table = sample(pixels(left))
+    values = principal(table)[0]
+    if values.sum() < np.mean(np.abs(coarse) ** 2) * table.shape[1] * 1e-10:
+        return False
+    return _prefers_second([values.sum(), values[1:].sum()], values.sum(), table, [0, sum(table.shape)])

@@ -1,0 +1,51 @@
+"""What the sharp image offers for predicting the bands that it lacks."""
+
+import numpy as np
+from scipy.ndimage import correlate1d
+
+from jaxbtd._fusion.images import nonzero, pixels, principal, sample
+
+_MOST_KINDS, _PIXELS_A_KIND = 48, 16
+_LEADING = 4
+_STENCILS = [-0.5, 0, 0.5], [0.5, -1, 0.5]
+
+
+def features(sharp: np.ndarray, coarse_pixels: int) -> tuple[np.ndarray, np.ndarray]:
+    """(F, I, J) maps made from a real (I, J, k) image, and the (F,) group of each.
+
+    Group 0 is the constant. The bands' principal components follow, each a group. Their slopes and bends
+    make up for a shift or a softness of the sharp image. The last group says how near each pixel is to
+    some typical spectra, since materials that look alike in a few bands may differ in the others.
+    """
+    table = sample(pixels(sharp))
+    mean, sizes = table.mean(0), nonzero(table.std(0))
+    values, axes = principal((table - mean) / sizes)
+    live = values > 1e-10 * values[0]
+    values, axes = values[live], axes[:, live] / sizes[:, None] / np.sqrt(values[live])
+    linear = np.tensordot(axes.T.astype(sharp.dtype), sharp - mean.astype(sharp.dtype), (1, 2))
+
+    groups = [np.ones((1, *sharp.shape[:2]), sharp.dtype), *linear[:, None]]
+    if len(linear):
+        leading = linear[:_LEADING] * (values[:_LEADING, None, None] ** 0.5).astype(sharp.dtype)
+        groups += [
+            np.concatenate([correlate1d(leading, each, axis) for axis in (1, 2)]) for each in _STENCILS
+        ]
+        kinds = min(_MOST_KINDS, coarse_pixels // _PIXELS_A_KIND)
+        if kinds > 1:
+            groups.append(_nearness(linear * (values[:, None, None] ** 0.25).astype(sharp.dtype), kinds))
+    return np.concatenate(groups), np.repeat(np.arange(len(groups)), [len(each) for each in groups])
+
+
+def _nearness(maps: np.ndarray, kinds: int) -> np.ndarray:
+    """Gaussian bumps around the centres of k-means. Being bounded, they do no harm at a rare pixel."""
+    flat = maps.reshape(len(maps), -1)
+    table = sample(flat.T)
+    centres = table[np.random.default_rng(0).choice(len(table), kinds, replace=len(table) < kinds)]
+    for _ in range(8):
+        members = np.eye(kinds)[(2 * table @ centres.T - (centres**2).sum(1)).argmax(1)]
+        centres = (members.T @ table + centres) / (members.sum(0)[:, None] + 1)
+    bumps = (2 * centres).astype(flat.dtype) @ flat
+    bumps -= (centres**2).sum(1)[:, None]
+    bumps -= (flat**2).sum(0)
+    bumps /= table.var(0).sum()
+    return np.exp(bumps.clip(-30, 0, out=bumps), out=bumps).reshape(kinds, *maps.shape[1:])

@@ -1,0 +1,159 @@
+"""`fuse`: the sharp image with all bands."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Inexact, Int
+
+from jaxbtd._core.display import listing
+from jaxbtd._core.model import BTD
+from jaxbtd._fusion.align import Aligned, align, response
+from jaxbtd._fusion.blocks import few_blocks
+from jaxbtd._fusion.features import features
+from jaxbtd._fusion.images import nonzero, pixels, resized
+from jaxbtd._fusion.kriging import sharpen
+from jaxbtd._fusion.noise import Components, components
+from jaxbtd._fusion.pair import Image, Pair, checked_pair
+from jaxbtd._runtime.threads import one_blas_thread
+from jaxbtd._runtime.tracing import is_direct, known
+from jaxbtd._solver.canonical import canonical
+
+_ALIGNMENT = 64
+
+
+class Fused(NamedTuple):
+    """What `fuse` returns. Read the fields by name: more may follow."""
+
+    estimate: Inexact[Array, "I J K"]
+    """On the sharp image's pixels, and in the coarse one's units. It has no holes."""
+    model: BTD
+    """The same as blocks, by falling energy. Maps have unit norm."""
+    ranks: Int[Array, " R"]
+    """L_r of each block. All are min(I, J) unless the scene is `low_rank`."""
+    low_rank: bool
+    """Whether a few blocks explain both images. If not, the blocks are the scene's spectral components."""
+    rows: Float[Array, "i I"]
+    """As given or as estimated, like the next two."""
+    cols: Float[Array, "j J"]
+    bands: Inexact[Array, "k K"]
+    """An estimate is right for spectra like the scene's, up to an offset. It is no measured response."""
+    mismatch: Float[Array, " k"]
+    """The share of each blurred sharp band's spread that the coarse image does not explain, from 0 to 1.
+    It is large for a band that the coarse image lacks, and for images of different ground."""
+
+    def __repr__(self) -> str:
+        return listing(self, "estimate", "model", "ranks low_rank", "rows cols bands", "mismatch")
+
+
+def fuse(
+    coarse: ArrayLike,
+    sharp: ArrayLike,
+    *,
+    rows: ArrayLike | None = None,
+    cols: ArrayLike | None = None,
+    bands: ArrayLike | None = None,
+) -> Fused:
+    """Estimate the (I, J, K) scene X behind a coarse image with many bands and a sharp one with few.
+
+        coarse[:, :, k] = rows @ X[:, :, k] @ cols.T + noise
+        sharp[i, j] = gains * (bands @ X[i, j]) + offsets + noise
+
+    The noise, the gains and the offsets are found for each band, so units do not matter. If a few blocks
+    explain both images, they are fitted to both at once. Otherwise each spectral component of the coarse
+    image is predicted from the sharp one, and what remains is interpolated through the blur.
+
+    Args:
+        coarse: (i, j, K), real, complex or integer. NaN, or a masked array, marks holes.
+        sharp: (I, J, k), or (I, J) for one band. It may have holes too.
+        rows: (i, I), real. None estimates a blur and a shift from the pair, and needs i to divide I.
+        cols: (j, J), likewise.
+        bands: (k, K). None estimates it.
+
+    Raises:
+        ValueError, TypeError: for input that cannot be used, and under jit, vmap or grad.
+    """
+    if not is_direct():
+        raise TypeError(
+            "fuse chooses among fits, so it needs concrete input and cannot run under jit, vmap or grad: "
+            "call it outside"
+        )
+    with one_blas_thread():
+        model, low_rank, found = _solve(checked_pair(coarse, sharp, rows, cols, bands))
+    # By now the copies of the images are freed, and the result is the only large array.
+    ranks = model.a.any(1).sum(1, dtype=np.int32)
+    return Fused(*jax.device_put((_tensor(model), model, ranks)), low_rank, *jax.device_put(found))
+
+
+def _solve(pair: Pair) -> tuple[BTD, bool, tuple[np.ndarray, ...]]:
+    aligned, dtype = align(pair), pair.coarse.values.dtype
+    parts = (
+        components(aligned.coarse.view(dtype), pair.coarse.observed) if dtype.kind == "c" else aligned.parts
+    )
+    blocks = few_blocks(pair, aligned, parts)
+    (a, b, c), sides = blocks or (_free_maps(aligned, dtype), aligned.sides)
+    c = _all_bands(c, pair.coarse)
+    unit = np.abs(c).max() or 1.0
+    model = BTD(a, b, (c / unit).astype(dtype))
+    model = (
+        known(canonical(model, a.any(1).sum(1, dtype=np.int32), False)[0]) if blocks else _by_energy(model)
+    )
+    bands, mismatch = _relation(pair, aligned._replace(sides=sides), parts)
+    real = np.finfo(dtype).dtype
+    with np.errstate(over="ignore"):  # the two images' units may be further apart than the type can say
+        found = *(side.astype(real) for side in sides), bands.astype(dtype), mismatch.astype(real)
+    return model._replace(c=model.c * real.type(unit)), blocks is not None, found
+
+
+def _free_maps(aligned: Aligned, dtype: np.dtype) -> BTD:
+    """A block for each component. Its map is its longer factor, and the identity its shorter one."""
+    offered = features(aligned.clean, int(aligned.trusted.sum()))
+    maps, rotation = sharpen(aligned.parts.maps, *offered, *aligned.sides)
+    del offered
+    sizes = np.array([np.linalg.norm(each) for each in maps])
+    maps /= nonzero(sizes)[:, None, None]
+    c = np.ascontiguousarray((aligned.parts.spectra @ rotation * sizes).T, maps.dtype).view(dtype).T
+    blocks, height, width = maps.shape
+    identity = np.broadcast_to(np.eye(min(height, width), dtype=dtype), (blocks, *[min(height, width)] * 2))
+    maps = maps.astype(dtype, copy=False)
+    return BTD(maps, identity, c) if width <= height else BTD(identity, maps.mT, c)
+
+
+def _by_energy(model: BTD) -> BTD:
+    order = np.argsort(-np.linalg.norm(model.c, axis=0))
+    live = model.c.any(0)[order, None, None]
+    return BTD(model.a[order] * live, model.b[order] * live, model.c[:, order])
+
+
+def _all_bands(c: np.ndarray, coarse: Image) -> np.ndarray:
+    """Spectra in the coarse image's units, with straight lines across the bands that it lacks."""
+    wanted, kept = np.arange(len(coarse.units)), coarse.kept
+    return np.stack([np.interp(wanted, kept, each * coarse.units[kept]) for each in c.T], 1)
+
+
+def _relation(pair: Pair, aligned: Aligned, parts: Components) -> tuple[np.ndarray, np.ndarray]:
+    """The (k, K) response, and the (k,) mismatch. A sharp band that is all holes has neither."""
+    coarse, sharp = pair.coarse, pair.sharp
+    found = response(
+        parts.maps, resized(aligned.sharp.view(sharp.values.dtype), *aligned.sides), aligned.trusted
+    )
+    mismatch = np.zeros(len(sharp.units))
+    mismatch[sharp.kept] = np.sqrt(found.remainder / nonzero(found.variances)).clip(max=1)
+    if pair.bands is not None:
+        return pair.bands, mismatch
+    bands = np.zeros((len(sharp.units), len(coarse.units)), np.result_type(parts.spectra, float))
+    analysis = parts.spectra.conj().T / parts.noise**2 / coarse.units[coarse.kept]
+    bands[np.ix_(sharp.kept, coarse.kept)] = sharp.units[sharp.kept, None] * (found.weights.T @ analysis)
+    return bands, mismatch
+
+
+def _tensor(model: BTD) -> np.ndarray:
+    """`reconstruct`, into memory that JAX takes over without a copy."""
+    a, b, c = model
+    shape = a.shape[1], b.shape[1], len(c)
+    room = np.empty(math.prod(shape) * c.itemsize + _ALIGNMENT, np.uint8)
+    tensor = np.ndarray(shape, c.dtype, room, -room.ctypes.data % _ALIGNMENT)
+    np.matmul((a @ b.mT).reshape(len(a), -1).T, c.T, out=pixels(tensor))
+    return tensor

@@ -1,0 +1,134 @@
+"""The two images, checked and in moderate units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbtd._core.checks import check_finite, unmask, working_dtype
+from jaxbtd._fusion.images import nonzero
+
+_SIDES = "rows", "columns"
+
+
+class Image(NamedTuple):
+    """The bands that were measured at all, each over its largest entry."""
+
+    values: np.ndarray
+    """Zero in the holes, until they are filled."""
+    observed: np.ndarray | None
+    units: np.ndarray
+    """(K,) for all bands, and zero for those that were left out."""
+
+    @property
+    def kept(self) -> np.ndarray:
+        return np.flatnonzero(self.units)
+
+
+class Pair(NamedTuple):
+    """What `fuse` was given."""
+
+    coarse: Image
+    sharp: Image
+    sides: list[np.ndarray | None]
+    """The operators of the rows and of the columns."""
+    bands: np.ndarray | None
+
+
+def checked_pair(coarse: Any, sharp: Any, rows: Any, cols: Any, bands: Any) -> Pair:
+    """Refuse what cannot be fused, with an error that names the image and the axis."""
+    (coarse, in_coarse), (sharp, in_sharp) = _array(coarse, "coarse"), _array(sharp, "sharp")
+    check_sizes(coarse.shape, sharp.shape, (rows is None, cols is None))
+    dtype = np.result_type(working_dtype(coarse.dtype, "coarse"), working_dtype(sharp.dtype, "sharp"))
+    sides = [
+        _operator(
+            given, name, (coarse.shape[axis], sharp.shape[axis]), _SIDES[axis], ("coarse", "sharp"), False
+        )
+        for axis, (name, given) in enumerate((("rows", rows), ("cols", cols)))
+    ]
+    shape = sharp.shape[2], coarse.shape[2]
+    bands = _operator(bands, "bands", shape, "bands", ("sharp", "coarse"), dtype.kind == "c")
+    return Pair(
+        _image(coarse, in_coarse, "coarse", dtype), _image(sharp, in_sharp, "sharp", dtype), sides, bands
+    )
+
+
+def check_sizes(
+    coarse: tuple[int, ...],
+    sharp: tuple[int, ...],
+    estimated: tuple[bool, bool] = (True, True),
+    names: tuple[str, str] = ("coarse", "sharp"),
+    advice: str = "crop them to the same ground, or pass {}=",
+) -> None:
+    """Refuse images that are the wrong way round, or whose sizes do not divide where they must."""
+    for axis, (side, argument) in enumerate(zip(_SIDES, ("rows", "cols"), strict=True)):
+        few, many = coarse[axis], sharp[axis]
+        if few > many:
+            raise ValueError(
+                f"{names[0]} has {few} {side} (axis {axis}), and {names[1]} only {many}: "
+                "the coarse image comes first, and the bands are the last axis of both"
+            )
+        if estimated[axis] and many % few:
+            raise ValueError(
+                f"{names[1]} has {many} {side} (axis {axis}), which is no multiple of the {few} of "
+                f"{names[0]}: {advice.format(argument)}"
+            )
+
+
+def _array(image: Any, name: str) -> tuple[np.ndarray, np.ndarray | None]:
+    image, observed = unmask(image)
+    image = np.asarray(image)
+    if image.ndim not in ((2, 3) if name == "sharp" else (3,)) or not image.size:
+        raise ValueError(f"{name} must have rows, columns and bands, but its shape is {image.shape}")
+    return np.atleast_3d(image), None if observed is None else np.atleast_3d(observed)
+
+
+def _operator(
+    given: Any, name: str, shape: tuple[int, int], counted: str, images: tuple[str, str], may_be_complex: bool
+) -> np.ndarray | None:
+    if given is None:
+        return None
+    given = np.asarray(given)
+    if working_dtype(given.dtype, name).kind == "c" and not may_be_complex:
+        raise TypeError(f"{name} must be real{' for real images' * (name == 'bands')}, but is {given.dtype}")
+    given = given[None] if given.shape == shape[1:] and shape[0] == 1 else given
+    if given.shape != shape:
+        raise ValueError(
+            f"{name} must have shape {shape}, for the {shape[0]} {counted} of {images[0]} and the "
+            f"{shape[1]} of {images[1]}, but has shape {given.shape}"
+            + ": transpose it"
+            * (given.shape == shape[::-1])
+        )
+    check_finite(given, name, "an operator must be finite")
+    if not given.any():
+        raise ValueError(f"{name} is all zeros: leave it out to have it estimated")
+    return given.astype(complex if given.dtype.kind == "c" else float)
+
+
+def _image(given: np.ndarray, unmasked: np.ndarray | None, name: str, dtype: np.dtype) -> Image:
+    values = given.astype(np.result_type(given, dtype), order="C")
+    observed = ~np.isnan(values) if unmasked is None else unmasked & ~np.isnan(values)
+    values[~observed] = 0
+    peaks = np.abs(values).max((0, 1))
+    if np.isinf(peaks).any():
+        raise ValueError(
+            f"{name} holds Inf in {np.isinf(values).sum()} of its {values.size} entries, first in band "
+            f"{np.isinf(peaks).argmax()}: write NaN where an entry is missing"
+        )
+    if not (present := observed.any((0, 1))).any():
+        raise ValueError(f"every entry of {name} is missing")
+    limits, peak = np.finfo(dtype), float(peaks.max())
+    if (
+        name == "coarse"
+        and peak
+        and not float(limits.tiny) <= peak <= float(limits.max) / given.size**0.5 / 1e3
+    ):
+        raise ValueError(
+            f"{name} reaches {peak:.1e}, which {dtype} cannot hold: rescale it, or turn on jax_enable_x64"
+        )
+    units = np.where(peaks > 0, peaks, nonzero(peaks.max()))
+    values /= units
+    if not present.all():
+        values, observed = values.compress(present, 2), observed.compress(present, 2)
+    return Image(
+        values.astype(dtype, copy=False), None if observed.all() else observed, present * units.astype(float)
+    )
