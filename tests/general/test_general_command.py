@@ -27,14 +27,14 @@ def command(tmp_path, monkeypatch, capsys):
 def test_a_file_keeps_its_axes(command, plant):
     planted = plant(SHAPE, RANKS)
     y = np.where(np.random.default_rng(0).random(SHAPE) < 0.9, planted.y, np.nan)
-    names = "channel", "time", "frequency", "<b>trial"
+    names = "channel", "time", "frequency", "trial<b>"
     xarray.DataArray(y, dims=names, name="power").to_netcdf("eeg.nc")
     status, text = command(f"decompose eeg.nc {GENERAL} --out out --format mat --save estimate")
     assert status == 0 and "8 x 7 x 6 x 7" in text and "2x3x2x1" in text
 
     summary, report = json.loads(Path("out/summary.json").read_text()), Path("out/report.html").read_text()
     assert sorted(summary["ranks"]) == RANKS and summary["settled"] and summary["axis_names"] == list(names)
-    assert report.count("<img") == 2 and "&lt;b&gt;trial" in report and "<b>" not in report
+    assert report.count("<img") == 2 and "trial&lt;b&gt;" in report and "<b>" not in report
     for name in ("model.npz", "model.mat"):
         estimate = jaxbtd.general.terms(model := jaxbtd.io.load_model(f"out/{name}")).sum(0)
         np.testing.assert_allclose(estimate, np.load("out/estimate.npy"), atol=1e-4)
