@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,9 +10,10 @@ from jaxbtd._core.contractions import divide, power
 from jaxbtd._core.options import Options
 from jaxbtd._noise.spectrum import LEEWAY, variance_within_slices
 from jaxbtd._runtime.staging import stage
-from jaxbtd._runtime.tracing import fixed_point, known, scalar, select, when
+from jaxbtd._runtime.tracing import NO, YES, fixed_point, known, scalar, select, when
 from jaxbtd._solver.adopt import adopted
 from jaxbtd._solver.certain import SPARE_SLICES, is_certain
+from jaxbtd._solver.criterion import margin
 from jaxbtd._solver.doubt import Doubt, gravest
 from jaxbtd._solver.find_blocks import find_blocks, polished
 from jaxbtd._solver.problem import Problem
@@ -40,9 +42,9 @@ def solve(problem: Problem, options: Options, seed: Array, energy: Array | None 
         """With the slices alike, and again if a model then shows that their own spectra tell their noise."""
         best, start = carry
         new = searched(problem, start, ranks, options.ranks is not None, room, seed)
-        best = when((index == 0) | ~known(new.exceeds_caps), lambda _: new, best)
         if shape[2] >= options.max_blocks + SPARE_SLICES:  # roomy, so the weights were known
-            return (best, start), scalar(True, bool)
+            return (new, start), YES
+        best = when(when(index > 0, lambda _: _weights_pay(problem, new, best), YES), lambda _: new, best)
         start, matters = _reweighed(problem.y, best)
         return (best, start), known(roomy) | ~known(matters)
 
@@ -113,3 +115,16 @@ def _reweighed(y: Array, solution: Solution) -> tuple[Solution, Array]:
         (variance.max() > LEEWAY * least) & (least < LEEWAY * left) & (least > UNRESOLVED * power(y).mean())
     )
     return solution._replace(slice_weights=inverse_noise(variance)), matters
+
+
+@stage()
+def _weights_pay(problem: Problem, weighted: Solution, even: Solution) -> Array:
+    """Whether the model under its slices' weights leaves only noise, and describes the data itself in less."""
+
+    def length(solution: Solution) -> Array:
+        data = weighed(problem, solution.model, solution.slice_weights, NO)
+        stretch = jnp.log(jnp.where(data.gain > 0, data.gain, 1)).sum() / data.judge.shape[2]
+        return data.length(solution.model) - data.judge.parts * data.judge.entries * stretch
+
+    own, other = jax.lax.map(length, jax.tree.map(lambda *both: jnp.stack(both), weighted, even))
+    return ~weighted.exceeds_caps & (own + margin(own) * len(even.slice_weights) < other)
