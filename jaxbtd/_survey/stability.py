@@ -8,7 +8,6 @@ import numpy as np
 from jaxbtd._core.model import BTD
 from jaxbtd._core.options import Options
 from jaxbtd._solver.problem import Problem
-from jaxbtd._solver.reduce import is_shorter
 from jaxbtd._solver.solution import Solution
 from jaxbtd._survey.ladder import Blocks, Ladder, Rung, blocks_of, narrowed
 from jaxbtd._survey.sized import Part, fitted, separate
@@ -45,16 +44,16 @@ def stability(ladder: Ladder, rung: Rung, final: Rung) -> tuple[float, float]:
 
 
 def _again(ladder: Ladder, rung: Rung, part: Part, seed: int) -> Solution:
-    """The best model of the rung's ranks that this part leads to. A local minimum is no rival."""
+    """A model of the rung's ranks for this part. With a seed it starts at random, and is searched for."""
     solution, blocks = rung.solution, blocks_of(rung.solution.model)
+    if solution is ladder.own.solution and not seed:  # it may have more blocks than the slices tell apart
+        return fitted(part, solution)
     start, ranks = separate(part, ladder.caps, rung.blocks, seed), np.zeros(ladder.caps.max_blocks, np.int32)
     ranks[_pair_up(blocks, start, part)[0]] = solution.ranks
     again = ladder.fit(part, start, ranks, solution)
-    if _pair_up(blocks, blocks_of(again.model), part)[1][np.asarray(solution.ranks) > 0].min() < STABLE:
-        if seed:
-            again = ladder.searched(again, again.ranks, True)
-        elif is_shorter(solution.weighing(part.problem), kept := fitted(part, solution), again):
-            again = kept
+    cosines = _pair_up(blocks, blocks_of(again.model), part)[1]
+    if seed and cosines[np.asarray(solution.ranks) > 0].min() < STABLE:  # a local minimum is no rival
+        again = ladder.searched(again, again.ranks, True)
     return again._replace(exceeds_caps=solution.exceeds_caps)
 
 
