@@ -51,20 +51,24 @@ def grown(terms: Terms, count: Array, untie: Array, new: Inexact[Array, "3 M N"]
 
 
 def resized(
-    terms: Terms, ranks: Int[Array, " R"], exact: bool, new: Inexact[Array, "3 M N"], afresh: Array
+    terms: Terms, ranks: Int[Array, " R"], exact: bool, new: Inexact[Array, "3 M N"], shake: Array
 ) -> Terms:
     """The R strongest blocks cut to these ranks, or if `exact` also filled up to them from the `new` terms.
 
-    The highest rank goes to the block that has the highest. With `afresh` all terms are new.
+    The highest rank goes to the block that has the highest. To `shake` the model, all terms are new if the
+    ranks are exact, and otherwise each block gets one more.
     """
     slots, spare = jnp.arange(len(terms.block), dtype=jnp.int32), (0, max(len(ranks) - len(terms.block), 0))
     first = jnp.argsort(jnp.pad(-(terms.members() * terms.energies()).sum(1), spare))[: len(ranks)]
     own = jnp.pad(terms.ranks(), spare)[first]
-    ranks = jnp.sort(ranks)[jnp.argsort(jnp.argsort(own))] if exact else jnp.minimum(own, ranks)
+    if exact:
+        ranks, own = jnp.sort(ranks)[jnp.argsort(jnp.argsort(own))], own * ~shake
+    else:
+        ranks = jnp.minimum(own + (own > 0) * shake, ranks)
     ends = jnp.cumsum(ranks)
     block = (slots[:, None] >= ends).sum(1)
     start, live = (ends - ranks)[block], slots < ends[-1]
-    place, own = slots - start, own[block] * ~afresh
+    place, own = slots - start, own[block]
     maps = jnp.where(place < own, terms.factors[:2, :, first[block] + place], new[:2])
     c = jnp.where(own > 0, terms.factors[2][:, first[block]], new[2][:, start])
     return Terms(jnp.concatenate([maps, c[None]]) * live, jnp.where(live, start, -1).astype(jnp.int32))

@@ -2,7 +2,8 @@
 
 A round begins with too many terms, and drops and merges them while the criterion falls. Rounds take turns
 to begin from a random CP model, from the best model with two more terms, from the same with its blocks
-taken apart, and from its ranks with random factors.
+taken apart, and from the best model with a column more in each block, or at given ranks with
+random factors.
 """
 
 from typing import NamedTuple
@@ -27,8 +28,8 @@ _STEPS_FOR_A_START, _STEPS_FOR_A_MOVE = 60, 30
 # In noise variances: how near a fit must come to its minimum, and a start that has terms to spare.
 _TOLERANCE, _ROUGH = 0.1, 1.0
 # A round ends when so many moves in a row have failed, and the search when so many rounds have.
-_TRIES, _PATIENCE = 4, 8
-_FRESH, _MORE_TERMS, _TAKEN_APART, _SAME_RANKS = _KINDS = range(4)
+_TRIES, _PATIENCE = 6, 8
+_FRESH, _MORE_TERMS, _TAKEN_APART, _SHAKEN = _KINDS = range(4)
 # Of the ridge that a Gaussian prior on the factors would give. All of it would kill weak terms early on.
 _RIDGE = 0.3
 _SAME_BLOCK, _FAINTEST_NEW_TERM = 0.99, 1e-3
@@ -92,20 +93,20 @@ def _proposal(
 ) -> tuple[Terms, Array]:
     """The next rival, and whether there is one: a move, a cut to the ranks, or the start of a round."""
     terms, kind, ended = walk.now.terms, (walk.round + 1) % len(_KINDS), walk.failures >= _TRIES
-    fresh, afresh = walk.allowed & (kind == _FRESH), walk.allowed & (kind == _SAME_RANKS)
+    fresh, shake = walk.allowed & (kind == _FRESH), walk.allowed & (kind == _SHAKEN)
     shape = np.array(core.target.y.shape)[:, None, None]
     spread = (np.arange(shape.max())[:, None] < shape) * np.sqrt(3 / shape)
-    energy = jnp.where(fresh | afresh, 1 / core.most, jnp.maximum(walk.now.error, _FAINTEST_NEW_TERM))
+    energy = jnp.where(fresh | shake, 1 / core.most, jnp.maximum(walk.now.error, _FAINTEST_NEW_TERM))
     new = random_matrix(seed, terms.factors.shape, terms.factors.dtype) * spread.astype(energy.dtype)
     new *= energy ** (1 / 6)
 
     base = Terms(best.factors * ~fresh, jnp.where(fresh, -1, best.block))
     larger = grown(base, jnp.where(fresh, core.most, 2), kind == _TAKEN_APART, new)
-    sized = resized(select(walk.allowed, best, terms), ranks, exact, new, afresh)
+    sized = resized(select(walk.allowed, best, terms), ranks, exact, new, shake)
     after = walk.failures // 2
     smaller, possible = select(walk.merging, merged(terms, after), dropped(terms, after))
     possible &= ~walk.merging | (ranks.max() > 1)  # a CPD keeps its terms apart
-    return select(ended, select(walk.allowed & ~afresh, larger, sized), smaller), possible | ended
+    return select(ended, select(walk.allowed & ~shake, larger, sized), smaller), possible | ended
 
 
 def _recorded(found: Found, walk: _Walk) -> tuple[Found, _Walk]:
@@ -150,7 +151,7 @@ def search(
         saved = now.length + margin(now.length) - judge.length(now.error, trial)
         goal = now.error * jnp.exp(2 * saved / (judge.parts * (judge.entries - parameters)))
         unopposed = forced | jnp.isinf(now.length)
-        spare_terms = begins & ((walk.round + 1) % len(_KINDS) != _SAME_RANKS)
+        spare_terms = begins & ((walk.round + 1) % len(_KINDS) != _SHAKEN)
         descent = newton(
             target,
             trial,
