@@ -9,9 +9,11 @@ import numpy as np
 
 import jaxbtd
 from jaxbtd._pictures.report import Picture, Table
+from jaxbtd._reuse.levels import known_levels
 from jaxbtd.cli._console import counted, listed
 from jaxbtd.cli._input import Converted, spans
 from jaxbtd.cli._job import Job
+from jaxbtd.cli._known_noise import write_levels
 from jaxbtd.cli._needs import batch_memory
 from jaxbtd.cli._results import Factors, trimmed, write_arrays_as_asked, write_summary
 from jaxbtd.cli._stages import shown_stages
@@ -47,6 +49,8 @@ def write_fit(job: Job, fit: jaxbtd.Fit, more: Additions, given_maps: bool = Fal
         by_pixel, by_slice = _compare(job.y, model, fit.outliers, TensorWriter(folder, names, job.y, {}))
         if not arguments.no_plots:
             pictures += _draw(job, fit, model, by_pixel, by_slice, None if given_maps else _spread(job, fit))
+    if not given_maps:
+        write_levels(folder, known_levels(fit))
     if arguments.abundances:
         pictures += _write_abundances(job, fit, blocks)
     warnings = [*more.warnings, *_warnings(job, fit)]

@@ -23,7 +23,7 @@ CHECKPOINT_FRAMES, CHECKPOINT_MOVING, MOVING_VIDEO = (
 
 FINISHED = (
     *("model.npz", "summary.json", "report.html", "trace.npz", "blocks.png", "residuals.png", "tracking.png"),
-    *("frames.png", MOVING_VIDEO, "survey.png", "restored.png", "projection.csv"),
+    *("frames.png", MOVING_VIDEO, "survey.png", "restored.png", "projection.csv", "noise.npz"),
     *(f"block-abundances.{extension}" for extension in ("npz", "mat", "png")),
     *(f"{name}.mat" for name in ("model", "trace", *TENSORS)),
 )

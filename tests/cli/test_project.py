@@ -45,7 +45,7 @@ def test_a_track_folder_s_noise_shows_foreign_slices_as_long_as_any_of_it_is_lef
     assert "may all be foreign" in command("project fit new.npy --out out --force --no-plots").out
 
 
-@pytest.mark.parametrize(("run", "slices"), [("track", 400)])
+@pytest.mark.parametrize(("run", "slices"), [("track", 400), ("decompose", 60)])
 def test_a_folder_s_hot_pixels_neither_spoil_c_nor_hide_a_foreign_slice(command, run, slices):
     new = with_hot_pixels(CLEAN, 1)
     new[:, :, 5] += 3 * NOISE * FOREIGN[:, :, 0] / FOREIGN[:, :, 0].std()
