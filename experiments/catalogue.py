@@ -12,6 +12,7 @@ from experiments.benchmarks import (
     monte_carlo,
     moving_objects,
     out_of_core,
+    signals,
     solvers,
 )
 from experiments.studies import classics, noise, recovery, table1, tracking
@@ -31,6 +32,7 @@ EXPERIMENTS = SHARDED | {
     "endurance": endurance,
     "command": command,
     "out_of_core": out_of_core,
+    "signals": signals,
     "moving_objects": moving_objects,
     "dictionaries": dictionaries,
 }

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxbtd._restore.restore import restore
     from jaxbtd._reuse.project import project
     from jaxbtd._reuse.uncertainty import uncertainty
+    from jaxbtd._signals.separate import separate
     from jaxbtd._survey.survey import survey
     from jaxbtd._tracker.stream import stream
     from jaxbtd._unmix.abundances import abundances
@@ -48,6 +49,7 @@ __all__ = [
     "reconstruct",
     "restore",
     "rls",
+    "separate",
     "stream",
     "survey",
     "synthetic",
@@ -63,6 +65,7 @@ _HOMES = {
     "_decompose.fit": "Fit",
     "_reuse.project": "project",
     "_restore.restore": "restore",
+    "_signals.separate": "separate",
     "_survey.survey": "survey",
     "_reuse.uncertainty": "uncertainty",
     "_core.model": "BTD block_maps block_ranks compact prune reconstruct",

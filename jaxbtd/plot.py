@@ -3,7 +3,7 @@
 matplotlib is imported with the first picture.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +16,9 @@ from jaxbtd._survey.surveyed import Surveyed
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["blocks", "survey", "tracking"]
+    from jaxbtd._signals.separate import Separated
+
+__all__ = ["blocks", "sources", "survey", "tracking"]
 
 
 def blocks(fit: Fit | BTD | Dictionary, spread: Any = None) -> "Figure":
@@ -47,6 +49,18 @@ def blocks(fit: Fit | BTD | Dictionary, spread: Any = None) -> "Figure":
         raise ValueError(f"spread has maps and c of shapes {given}, but this fit needs {needed}")
     ranks = block_ranks(model) if isinstance(fit, BTD) else fit.ranks
     return blocks_figure(a, b, c, np.asarray(ranks).tolist(), errors=errors)
+
+
+def sources(found: "Separated", names: Sequence[str] | None = None) -> "Figure":
+    """Each source's waveform, spectrum and column of the mixing matrix, for up to 20 sources.
+
+    Args:
+        found: what `jaxbtd.separate` returned.
+        names: of the K sensors, such as `recording.names`.
+    """
+    from jaxbtd._pictures.sources import sources_figure
+
+    return sources_figure(found, names)
 
 
 def survey(found: Surveyed) -> "Figure":

@@ -51,6 +51,8 @@ def parse_arguments(argv: Sequence[str]) -> Namespace:
     _add_precision(_add_output(restore, required=True))
     restore.set_defaults(max_blocks=10, max_rank=10, nonnegative=False, robust=False)
 
+    _add_separate(command("separate", "Find the sources that a recording mixes, with nothing to tune."))
+
     project = command("project", "Fit new slices to the maps of a stored model.")
     project.add_argument("model", type=Path, metavar="MODEL", help="a model.npz, or the folder that holds it")
     _add_input(project)
@@ -102,6 +104,19 @@ def _add_input(parser: ArgumentParser) -> None:
     add("--order", choices=("F", "C"), help="pixels fill a slice by columns (F, default) or rows")
     add("--grey", "--gray", action="store_true", help="turn colour frames into grey ones")
     add("--shrink", type=_count(1), metavar="N", help="average squares of N x N pixels")
+
+
+def _add_separate(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("input").add_argument
+    add("file", type=Path, metavar="FILE", help="WAV, EDF, BDF, a table in CSV or text, or a 2-D array")
+    add("--channels", type=_names, metavar="A,B,...", help="those to use, by name or by number from 0")
+    add("--rate", type=_rate, metavar="HZ", help="samples a second, in place of what the file says")
+    add("--var", metavar="NAME", help="the array to read, if the file holds several")
+    add("--axis", type=int, metavar="N", help="an array's axis of samples (default: time, or the longer)")
+    add = parser.add_argument_group("model").add_argument
+    add("--max-sources", type=_count(1), metavar="R", help="keep only the strongest (default: all)")
+    _add_output(parser, required=False)
+    _add_precision(add)
 
 
 def _add_model(parser: ArgumentParser) -> Callable[..., object]:
@@ -194,6 +209,14 @@ def _number(text: str, allowed: Callable[[float], bool], description: str) -> fl
 
 def _forgetting(text: str) -> float:
     return _number(text, lambda factor: 0 < factor <= 1, "a number above 0 and at most 1, such as 0.98")
+
+
+def _rate(text: str) -> float:
+    return _number(text, lambda rate: 0 < rate < float("inf"), "a number of samples a second, above 0")
+
+
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(","))
 
 
 def _seconds(text: str) -> float:

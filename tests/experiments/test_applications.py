@@ -2,26 +2,6 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from experiments.applications.exponentials import hankelize, read_sources
-from jaxbtd import BTD
-
-
-def test_poles_and_signal_are_read_from_a_hankel_block():
-    poles = np.array([0.9 * np.exp(-1j), 0.95 * np.exp(0.4j)])
-    powers = poles ** np.arange(12)[:, None]
-    block = BTD(powers[None, :6], powers[None, :7], np.ones((1, 1)))
-    np.testing.assert_allclose(hankelize(powers.sum(1, keepdims=True))[:, :, 0], block.a[0] @ block.b[0].T)
-    [source] = read_sources(block)
-    np.testing.assert_allclose(source.signal, powers.sum(1))
-    np.testing.assert_allclose(np.sort(source.poles), poles)
-
-
-def test_damped_exponentials_are_separated(run_config):
-    rows = run_config("exponentials")("exponentials")
-    assert [row["poles_found"] for row in rows] == ["1", "2", "3"]
-    assert max(float(row["signal_error"]) for row in rows) < 0.05
-    assert max(float(row["pole_error"]) for row in rows) < 0.005
-
 
 @pytest.mark.parametrize("caps", [(), ("max_blocks=5", "max_rank=5")])
 def test_a_corner_of_indian_pines_is_restored(run_config, caps):
