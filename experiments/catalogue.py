@@ -3,7 +3,7 @@
 Each is a module with a `Settings` dataclass and `run(settings, seed, output)`.
 """
 
-from experiments.applications import exponentials, restoration, unmixing
+from experiments.applications import exponentials, kinetic, restoration, unmixing
 from experiments.benchmarks import (
     command,
     dictionaries,
@@ -26,6 +26,7 @@ EXPERIMENTS = SHARDED | {
     "restoration": restoration,
     "unmixing": unmixing,
     "exponentials": exponentials,
+    "kinetic": kinetic,
     "solvers": solvers,
     "growth": growth,
     "monte_carlo": monte_carlo,

@@ -11,6 +11,8 @@ import numpy as np
 from jaxbtd._core.model import BTD, block_ranks
 from jaxbtd._decompose.fit import Fit
 from jaxbtd._dictionary.state import State as Dictionary
+from jaxbtd._general.fit import GeneralFit
+from jaxbtd._general.model import GeneralBTD
 from jaxbtd._survey.surveyed import Surveyed
 
 if TYPE_CHECKING:
@@ -21,12 +23,12 @@ if TYPE_CHECKING:
 __all__ = ["blocks", "sources", "survey", "tracking"]
 
 
-def blocks(fit: Fit | BTD | Dictionary, spread: Any = None) -> "Figure":
+def blocks(fit: Fit | BTD | Dictionary | GeneralFit | GeneralBTD, spread: Any = None) -> "Figure":
     """Each block's (I, J) map beside its column of C, for up to 20 blocks.
 
     Args:
         fit: a `Fit`, anything else with a `model` and `ranks`, or a `BTD`. Of a `dictionary.State`
-            up to 192 atoms are drawn, the most used first.
+            up to 192 atoms are drawn, the most used first. General terms are drawn as their factors.
         spread: standard errors in `spread.maps` (R, I, J) and `spread.c` (K, R). Those of C are drawn
             as 95% bands, and those of a map beside it.
     """
@@ -38,6 +40,10 @@ def blocks(fit: Fit | BTD | Dictionary, spread: Any = None) -> "Figure":
             raise ValueError("a dictionary's atoms have no standard errors: leave spread out")
         return atoms_figure(*map(np.asarray, (fit.a, fit.b, fit.ranks, fit.usage)))
     model = getattr(fit, "model", fit)
+    if isinstance(model, GeneralBTD) and spread is None:
+        from jaxbtd._pictures.terms import terms_figure
+
+        return terms_figure(model)
     if not isinstance(model, BTD):
         raise TypeError(f"fit must be a Fit or a BTD, not a {type(fit).__name__}")
     a, b, c = map(np.asarray, model)

@@ -15,7 +15,7 @@ _ALIGNMENT = 64
 _AXES = {2: "(I, J)", 3: "(I, J, K)"}
 _RESHAPE_HINTS = {
     (3, 2): "for one slice pass y[:, :, None]",
-    (3, 4): "fold two axes into one with reshape",
+    (3, 4): "fold two axes into one with reshape, or use jaxbtd.general.decompose, which takes any order",
     (2, 3): "use scan for several slices",
 }
 
@@ -38,7 +38,7 @@ def working_dtype(dtype: Any, name: str = "y") -> np.dtype:
 def check_shape(shape: tuple[int, ...], name: str = "y", ndim: int = 3) -> None:
     """Refuse a wrong number of dimensions or an empty axis."""
     if len(shape) != ndim:
-        hint = _RESHAPE_HINTS.get((ndim, len(shape)), "reshape it")
+        hint = _RESHAPE_HINTS.get((ndim, min(len(shape), 4)), "reshape it")
         raise ValueError(f"{name} must have {ndim} dimensions {_AXES[ndim]}, but has shape {shape}: {hint}")
     if 0 in shape:
         raise ValueError(f"{name} has an empty axis (shape {shape}): every axis needs at least one entry")

@@ -36,6 +36,7 @@ def parse_arguments(argv: Sequence[str]) -> Namespace:
     _add_input(decompose)
     add = _add_model(decompose)
     add("--ranks", type=_sizes, metavar="L1,L2,...", help="fit these ranks instead of finding them")
+    add("--general", action="store_true", help="keep all axes, and find each term's rank along each")
     add("--seed", type=_count(0), metavar="N", help="other random choices in the solver")
     add("--out-of-core", action="store_true", help="read the file in passes even if it would fit in memory")
     add("--chunk-size", type=_count(1), metavar="N", help="slices read at a time out of core")

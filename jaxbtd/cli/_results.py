@@ -146,6 +146,8 @@ def print_summary(arguments: Namespace, summary: dict[str, Any]) -> None:
 
 
 def _tensor_in_words(summary: dict[str, Any]) -> str:
+    if summary["options"].get("general"):
+        return f"{' x '.join(map(str, summary['shape']))}, {summary['dtype']}"
     rows, columns, slices = summary["shape"]
     axis = "" if summary["axis"] is None else f", along axis {summary['axis']}"
     name = f" ({summary['axis_name']})" if summary["axis_name"] else ""
@@ -162,7 +164,7 @@ def _notes(summary: dict[str, Any]) -> list[str]:
 def _headline(summary: dict[str, Any]) -> dict[str, str]:
     headline = {}
     if "ranks" in summary:
-        ranks = [int(rank) for rank in summary["ranks"] if rank]
+        ranks = ["x".join(map(str, np.ravel(rank))) for rank in summary["ranks"] if np.any(rank)]
         same = len(ranks) > 5 and len(set(ranks)) == 1
         headline["Blocks"] = str(len(ranks))
         headline["Ranks"] = f"all {ranks[0]}" if same else ", ".join(map(str, ranks)) or "none"

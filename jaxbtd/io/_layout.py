@@ -92,7 +92,8 @@ def choose_layout(
             raise FileError(
                 f"{described}: say which axis counts the slices, "
                 f"such as --axis 0 or --axis {len(sizes) - 1}. "
-                "The first of the other axes gives the rows, and the rest lie side by side as columns"
+                "The first of the other axes gives the rows, and the rest lie side by side as columns. "
+                "Or keep all axes with jaxbtd decompose --general"
             )
         axis = kept[-1]
     image = tuple(number for number in kept if number != axis)

@@ -11,6 +11,7 @@ import jaxbtd
 from jaxbtd.cli._arguments import INPUT_OPTIONS, MODEL_OPTIONS
 from jaxbtd.cli._console import say
 from jaxbtd.cli._fit_results import Additions, block_warnings, write_fit
+from jaxbtd.cli._general import decompose_general
 from jaxbtd.cli._input import solver_dtype
 from jaxbtd.cli._job import Job, publish, read_job
 from jaxbtd.cli._needs import batch_memory, chunked_memory
@@ -25,6 +26,8 @@ _BRIEF_ENTRIES = 20_000_000
 
 def run(arguments: Namespace) -> None:
     """Decompose the input and publish the results."""
+    if arguments.general:
+        return decompose_general(arguments)
     publish(arguments, decompose_into)
 
 

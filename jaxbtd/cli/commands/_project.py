@@ -40,6 +40,10 @@ def run(arguments: Namespace) -> None:
 
 def _project_into(folder: Path, file: TensorFile, arguments: Namespace) -> dict[str, Any]:
     model = load_model(arguments.model)
+    if not isinstance(model, jaxbtd.BTD):
+        raise ValueError(
+            f"{arguments.model} holds general terms: project needs a model made without --general"
+        )
     shape = model.a.shape[1], model.b.shape[1], len(model.c)
     if shape[:2] != file.shape[:2]:
         raise ValueError(
