@@ -11,9 +11,20 @@ import pytest
 
 import jaxbtd
 from jaxbtd import dictionary, general, rls, tracker
-from tests.planted import distance, plant
+from tests.planted import distance, noisy, plant
 
 SHAPE, RANKS, CAPS, FIRST = (14, 12, 70), (1, 2), {"max_blocks": 3, "max_rank": 3}, 50
+
+
+def planted(dtype):
+    return plant(0, SHAPE, RANKS, 30, "complex" if np.dtype(dtype).kind == "c" else "real")
+
+
+def tones(dtype):
+    """Two of them on three sensors, as a tensor of one slice."""
+    rng, waves = np.random.default_rng(0), np.exp(np.outer(np.arange(200), [0.5j, 1.3j]))
+    waves = waves if np.dtype(dtype).kind == "c" else waves.real
+    return noisy(rng, (waves @ rng.standard_normal((2, 3)))[None], np.ones((1, 1)), 30)
 
 
 class Solver(NamedTuple):
@@ -21,6 +32,7 @@ class Solver(NamedTuple):
     """From a tensor to the whole result, and an estimate of the tensor's last slices."""
     traces: bool = True
     """It runs under jit and vmap. One that chooses among fits may need concrete input, and says so."""
+    data: Callable = planted
 
 
 def from_model(result):
@@ -78,8 +90,8 @@ def general_terms(y):
 
 
 def separate(y):
-    found = jaxbtd.separate(y.reshape(-1, SHAPE[2])[:, -4:])
-    return found, (np.asarray(found.sources) @ np.asarray(found.mixing).T).reshape(*SHAPE[:2], -1)
+    found = jaxbtd.separate(y[:, :, 0])
+    return found, (np.asarray(found.sources) @ np.asarray(found.mixing).T)[:, :, None]
 
 
 SOLVERS = {
@@ -96,16 +108,13 @@ SOLVERS = {
     "irls and rls": Solver(paper),
     "dictionary": Solver(learn),
     "general": Solver(general_terms, False),
+    "separate": Solver(separate, False, tones),
 }
 each_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 
 
-def planted(dtype):
-    return plant(0, SHAPE, RANKS, 30, "complex" if np.dtype(dtype).kind == "c" else "real")
-
-
-def error(estimate, dtype, unit=1.0):
-    return distance(planted(dtype).clean[:, :, -estimate.shape[2] :], np.asarray(estimate, complex) / unit)
+def error(solver, estimate, dtype):
+    return distance(solver.data(dtype).clean[:, :, -estimate.shape[2] :], np.asarray(estimate))
 
 
 def precisions(result):
@@ -124,23 +133,25 @@ def other_peoples_jax():
 def test_the_data_sets_the_precision_under_x64_and_strict_promotion(solver, dtype, bits):
     with other_peoples_jax():
         before = dict(jax.config.values)
-        result, estimate = solver.solve(planted(dtype).y.astype(dtype))
+        result, estimate = solver.solve(solver.data(dtype).y.astype(dtype))
         assert dict(jax.config.values) == before
-        assert precisions(result) == {bits} and estimate.dtype == dtype and error(estimate, dtype) < 0.03
+        assert (
+            precisions(result) == {bits} and estimate.dtype == dtype and error(solver, estimate, dtype) < 0.03
+        )
 
 
 @each_solver
 def test_a_change_of_scale_changes_only_the_answers_scale(solver):
-    y = planted(float).y
+    y = solver.data(float).y
     result, plain = solver.solve(y)
-    assert precisions(result) == {32} and error(plain, float) < 0.03
+    assert precisions(result) == {32} and error(solver, plain, float) < 0.03
     for unit in 1e-9, -1e9:
         assert distance(np.asarray(plain), np.asarray(solver.solve(y * unit)[1], float) / unit) < 2e-3
 
 
 @each_solver
 def test_jit_and_vmap_equal_a_direct_call_or_are_refused_in_words(solver):
-    y = planted(float).y.astype(np.float32)
+    y = solver.data(float).y.astype(np.float32)
     many, stack = (
         jax.jit(jax.vmap(lambda y: solver.solve(y)[1])),
         np.stack([y, np.full_like(y, np.nan), 2 * y]),
@@ -165,7 +176,7 @@ def test_jit_and_vmap_equal_a_direct_call_or_are_refused_in_words(solver):
 )
 def test_bad_input_is_refused_with_its_cause(solver, spoil, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
-        solver.solve(spoil(planted(float).y))
+        solver.solve(spoil(solver.data(float).y))
 
 
 def test_a_gradient_through_a_choice_of_ranks_is_refused_in_words():

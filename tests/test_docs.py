@@ -44,7 +44,17 @@ def test_links_lead_to_files(page):
 
 
 @pytest.mark.parametrize(
-    "module", [jaxbtd, jaxbtd.tracker, jaxbtd.rls, jaxbtd.metrics, jaxbtd.synthetic, jaxbtd.io, jaxbtd.plot]
+    "module",
+    [
+        jaxbtd,
+        jaxbtd.tracker,
+        jaxbtd.rls,
+        jaxbtd.metrics,
+        jaxbtd.synthetic,
+        jaxbtd.io,
+        jaxbtd.plot,
+        jaxbtd.dictionary,
+    ],
 )
 def test_the_reference_lists_every_public_name(module):
     reference = (ROOT / "docs/api.md").read_text()
