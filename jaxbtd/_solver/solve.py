@@ -119,7 +119,7 @@ def _reweighed(y: Array, solution: Solution) -> tuple[Solution, Array]:
 
 @stage()
 def _weights_pay(problem: Problem, weighted: Solution, even: Solution) -> Array:
-    """Whether the model under its slices' weights leaves only noise, and describes the data itself in less."""
+    """Whether the weighted model leaves only noise, and describes the data itself in less."""
 
     def length(solution: Solution) -> Array:
         data = weighed(problem, solution.model, solution.slice_weights, NO)
