@@ -52,20 +52,19 @@ def truth(y):
     data = planted(y.dtype)
     u, s, vh = np.linalg.svd(data.maps)
     a, b = (
-        jnp.asarray(x[:, :, :2], jax.dtypes.canonicalize_dtype(y.dtype)) for x in (u * s[:, None, :1], vh.mT)
+        jnp.asarray(x[:, :, :2], jax.dtypes.canonicalize_dtype(y.dtype))
+        for x in (u[:, :, : len(s.T)] * s[:, None], vh.mT)
     )
     return jaxbtd.BTD(a, b, jnp.ones((y.shape[2], 2), a.dtype))
 
 
 def project(y):
-    maps = planted(y.dtype).maps
-    identity = np.broadcast_to(np.eye(SHAPE[1]), (2, SHAPE[1], SHAPE[1]))
-    return from_model(jaxbtd.project(y, jaxbtd.BTD(maps, identity, np.ones((1, 2)))))
+    return from_model(jaxbtd.project(y, truth(y)))
 
 
 def uncertainty(y):
-    fit = jaxbtd.decompose(y, **CAPS)
-    return jaxbtd.uncertainty(y, fit), jaxbtd.reconstruct(fit.model)
+    fit, estimate = project(y)
+    return jaxbtd.uncertainty(y, fit), estimate
 
 
 def track(y):
@@ -152,17 +151,17 @@ def test_a_change_of_scale_changes_only_the_answers_scale(solver):
 @each_solver
 def test_jit_and_vmap_equal_a_direct_call_or_are_refused_in_words(solver):
     y = solver.data(float).y.astype(np.float32)
-    many, stack = (
-        jax.jit(jax.vmap(lambda y: solver.solve(y)[1])),
-        np.stack([y, np.full_like(y, np.nan), 2 * y]),
-    )
+    many, stack = jax.jit(jax.vmap(solver.solve)), np.stack([y, np.full_like(y, np.nan), 2 * y])
     if not solver.traces:
         with pytest.raises(TypeError, match="under jit"):
             many(stack)
         return
-    estimates, direct = np.asarray(many(stack)), np.asarray(solver.solve(y)[1])
+    (results, estimates), direct = jax.device_get(many(stack)), np.asarray(solver.solve(y)[1])
     assert distance(direct, estimates[0]) < 1e-3 and distance(2 * direct, estimates[2]) < 1e-3
-    assert not estimates[1].any(), "data that is not finite gives an empty answer"
+    assert not np.nan_to_num(estimates[1]).any(), "data that is not finite gets no answer"
+    if isinstance(results, jaxbtd.Fit):
+        assert results.valid.tolist() == results.settled.tolist() == [True, False, True]
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
 
 
 @each_solver

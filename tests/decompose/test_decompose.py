@@ -81,16 +81,6 @@ def test_transposing_slices_transposes_the_maps(seed):
     assert distance(fit.model.c, transposed.model.c) < 1e-3
 
 
-def test_vmap_equals_a_loop_and_reports_a_bad_member():
-    stack = np.stack([plant(seed).y for seed in range(3)])
-    stack[1, 2, 3, 4] = np.nan
-    fits = jax.device_get(jax.jit(jax.vmap(decompose))(stack))
-    assert fits.valid.tolist() == [True, False, True] and not fits.ranks[1].any() and not fits.converged[1]
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(fits))
-    for index in 0, 2:
-        assert distance(decompose(stack[index]).model.c, fits.model.c[index]) < 1e-3
-
-
 def test_noise_that_differs_between_slices_is_measured_and_weighted():
     data, level = plant(snr_db=25), 10 ** np.random.default_rng(0).uniform(-1, 1, SHAPE[2])
     level[7] = 300
@@ -170,16 +160,6 @@ def test_one_slice_with_caps_beyond_its_size():
 def test_integers_and_other_byte_orders_are_converted():
     y = (100 * plant().y).astype(">i2")
     np.testing.assert_array_equal(decompose(y).model.c, decompose(y.astype(np.float32)).model.c)
-
-
-def test_complex_data():
-    data = plant(kind="complex")
-    fit = decompose(data.y)
-    assert fit.model.c.dtype == np.complex64 and found(fit.ranks) == RANKS
-    assert (
-        worst_cosine(data.maps, maps_of(fit.model)) > 0.999
-        and distance(data.clean, tensor_of(fit.model)) < 0.02
-    )
 
 
 def test_double_precision_with_more_complex_blocks_than_slices(x64):

@@ -77,14 +77,6 @@ def test_complex_under_a_callers_strict_settings(x64):
     }
 
 
-@pytest.mark.parametrize("scale", [2.0**-80, 2.0**80])
-def test_the_units_change_only_the_codes(scale):
-    truth, state = learnt()
-    scaled = dictionary.init(truth.y * scale, **CAPS)
-    np.testing.assert_allclose(maps_of(scaled), maps_of(state), atol=1e-3)
-    assert error_of(scaled, dictionary.encode(scaled, truth.y * scale), truth.clean * scale) < 0.03
-
-
 @given(st.lists(st.integers(1, 299), min_size=1, max_size=4, unique=True))
 def test_no_result_depends_on_how_the_stream_is_cut(cuts):
     truth, state = learnt()

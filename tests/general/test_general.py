@@ -60,15 +60,6 @@ def test_a_result_prints_its_ranks_and_passes_through_jit(fit):
     assert jax.jit(lambda fit: fit.noise)(fit) == fit.noise
 
 
-@settings(max_examples=4)
-@given(st.integers(-30, 30), st.sampled_from([-1, 1]))
-def test_scale_changes_only_the_scale(planted, fit, exponent, sign):
-    unit = sign * 10.0**exponent
-    scaled = general.decompose(planted.y * unit, **CAPS)
-    assert_allclose(np.asarray(general.terms(scaled.model)) / unit, general.terms(fit.model), atol=1e-3)
-    assert float(scaled.noise) == pytest.approx(abs(unit) * float(fit.noise), rel=1e-3)
-
-
 @pytest.mark.parametrize("snr_db", [30, 300])
 def test_holes_are_filled(plant, snr_db):
     planted, seen = plant(SHAPE, RANKS, snr_db), np.random.default_rng(1).random(SHAPE) < 0.6
@@ -155,11 +146,6 @@ def test_a_sum_of_two_terms_splits_exactly(plant, seed, dtype, order):
 def test_bad_input_is_refused_by_its_cause(y, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         general.decompose(y, **options)
-
-
-def test_traced_input_is_refused():
-    with pytest.raises(TypeError, match="concrete input"):
-        jax.jit(general.decompose)(np.ones(SHAPE))
 
 
 @pytest.mark.parametrize("order", [4, 5])
