@@ -8,11 +8,12 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxbtd._core.contractions import divide
 from jaxbtd._noise.outliers import typical_size
-from jaxbtd._noise.spectrum import SIGMAS
 from jaxbtd._runtime.tracing import fixed_point, when
 
-# In noise levels: from where a pixel stands out alone, or as part of a patch, and the most it adds to one.
-_ALONE, _IN_A_PATCH, _MOST = 10.0, 2.0, 6.0
+# In noise levels: from where a pixel stands out alone, a patch as a whole, and a pixel in such a patch.
+_ALONE, _AS_A_PATCH, _IN_A_PATCH = 10.0, 3.3, 2.0
+# A pixel adds no more to its patch, so an object's straight edge does not make its neighbours stand out.
+_MOST = 1.5 * _AS_A_PATCH
 _PATCH = 5
 # The deviation of Gaussian noise over the narrowest interval that holds a third of a few dozen values.
 _NOISE_PER_WIDTH = 1.6
@@ -32,10 +33,10 @@ def standing_out(squares: Float[Array, "I J"], observed: Float[Array, "I J"]) ->
     squares *= observed
 
     def crowded(_: Array) -> Array:
-        return _patch_sums(jnp.minimum(squares, _MOST**2) - SIGMAS**2 * observed) > 0
+        return _patch_sums(jnp.minimum(squares, _MOST**2) - _AS_A_PATCH**2 * observed) > 0
 
     # Outside a branch, XLA would sum the patches again for each use of them.
-    objects = when(squares.max() > SIGMAS**2, crowded, jnp.zeros(squares.shape, bool)) & (
+    objects = when(squares.max() > _AS_A_PATCH**2, crowded, jnp.zeros(squares.shape, bool)) & (
         squares > _IN_A_PATCH**2
     )
     return objects, objects | (squares > _ALONE**2)

@@ -138,7 +138,7 @@ def observe(
 ) -> tuple[Internals, Info]:
     """Take in one slice. The blocks do not change."""
     mask = jnp.ones(given.shape, bool) if options.masked and mask is None else mask
-    unit, seen, known = units.unit, True if mask is None else mask, learnt(inner)
+    unit, seen, known = units.unit, jnp.ones(given.shape, bool) if mask is None else mask, learnt(inner)
     judged = seen if known is None else seen & known
 
     def problem() -> Problem:
@@ -155,7 +155,7 @@ def observe(
     usable = units.valid & (unit > 0) & ((look.energy > 0) | inner.plan.image)
     watch, plan, changed = react(look.watch, inner.plan, inner.blocks, options)
 
-    observed = jnp.broadcast_to(seen, given.shape) if options.weighted else None
+    observed = seen if options.weighted else None
     inliers = look.inliers | (seen ^ judged) if options.robust else None
     pending = jax.tree.map(
         lambda old, new: lax.dynamic_update_index_in_dim(old, new, inner.watch.pending, 0),

@@ -206,7 +206,8 @@ def _routine(progress: _Progress, run: Slice, stop: Array, options: TrackerOptio
 
     def observe_next(progress: _Progress) -> _Progress:
         inner, trace, index = progress
-        inner, info = observe(inner, *jax.tree.map(lambda x: x[index], run), options)
+        y, mask, units = jax.tree.map(lambda x: x[index], run)
+        inner, info = observe(inner, y, mask, units, options)
         trace = jax.tree.map(
             lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0), trace, info
         )
