@@ -28,9 +28,10 @@ def few_blocks(pair: Pair, aligned: Aligned, parts: Components) -> tuple[BTD, li
     dtype = pair.coarse.values.dtype
     coarse, sharp = aligned.coarse.view(dtype), aligned.sharp.view(dtype)
     count = _clear_components(coarse, parts)
-    if not 0 < count <= _BLOCKS or not (rank := _rank_cap(sharp, count)):
+    if not count or not (rank := _rank_cap(sharp, count, pair.sharp.observed is None)):
         return None
-    sharp = sharp - _offsets(parts.maps[aligned.trusted], resized(sharp, *aligned.sides)[aligned.trusted])
+    seen = resized(sharp, *aligned.sides)
+    sharp = sharp - _offsets(parts.maps[aligned.trusted][:, :count], seen[aligned.trusted])
     fit = known(decompose(sharp, mask=pair.sharp.observed, max_blocks=_BLOCKS, max_rank=rank))
     live = fit.ranks > 0
     if not live.any() or fit.rank_cap_reached:
@@ -63,18 +64,20 @@ def _maps(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _clear_components(coarse: np.ndarray, parts: Components) -> int:
-    """How many there are before a wide gap. Chance may put one more above the noise. Zero without a gap."""
-    values, count = principal(sample(pixels(coarse)) / parts.noise)[0], parts.maps.shape[2]
-    values = np.append(values.clip(1), 1)
-    return next((n for n in (count, count - 1) if n and values[n - 1] > _GAP * values[n]), 0)
+    """How many come before a wide gap that a crowd follows: of noise, or of the errors of filling holes."""
+    values = np.pad(principal(sample(pixels(coarse)) / parts.noise)[0], (0, 3)).clip(1)
+    counts = range(min(parts.maps.shape[2], _BLOCKS), 0, -1)
+    return next((n for n in counts if values[n - 1] > _GAP * values[n] and values[n] < 2 * values[n + 2]), 0)
 
 
-def _rank_cap(sharp: np.ndarray, blocks: int) -> int:
+def _rank_cap(sharp: np.ndarray, blocks: int, is_complete: bool) -> int:
     """A cap with room for the blocks' ranks, or 0 if the image shows that they are not low."""
     thinned = sharp[:: -(-len(sharp) // _WINDOW), :: -(-sharp.shape[1] // _WINDOW)].sum(2)
     values = np.linalg.svd(thinned, compute_uv=False)
     if len(values) < _FEWEST_LINES or not values.any():
         return 0
+    if not is_complete:  # the filling has singular values of its own
+        return _RANK
     # The singular values of noise end at 2.5 times their median. A real scene's have no such edge.
     edge = max(2.6 * np.median(values), 1e-5 * values[0])
     total, clear = (int(np.sum(values > times * edge)) for times in (1, 1.5))

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from jaxbtd._fusion.images import nonzero, pixels, principal, sample
 from jaxbtd._fusion.noise import MOST_COMPONENTS
 
-_ROUNDS, _STEPS = 3, 12
+_ROUNDS, _STEPS = 4, 12
 
 
 def fill(image: np.ndarray, observed: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
