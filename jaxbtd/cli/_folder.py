@@ -80,21 +80,22 @@ class ResultFolder:
 
 
 @contextmanager
-def result_folder(path: Path, source: Path | None, copies: Iterable[str] = ()) -> Iterator[ResultFolder]:
+def result_folder(
+    path: Path, source: Path | None, copies: Iterable[str] = (), others: Iterable[Path] = ()
+) -> Iterator[ResultFolder]:
     """Claim the folder before any work is done. One that is new and stays empty is removed again.
 
-    `copies` are the names that this run may write beside `RESULTS`.
+    `copies` are the names that this run may write beside `RESULTS`, and `others` its further inputs.
     """
     if path.exists() and not path.is_dir():
         raise NotADirectoryError(f"--out must name a folder, but {path} is a file")
     folder, is_new = ResultFolder(path), not path.exists()
     places = (path, *(path / name for name in (*RESULTS, *copies, *folder.earlier_copies())))
-    # An input may be a pair of files, of which the user named either.
-    inputs = (
-        (source, source.with_suffix(".hdr"), Path(f"{source}.hdr")) if source and source.name else (source,)
-    )
-    if any(_is_same(place, each) for place in places for each in inputs if each):
-        raise ValueError(f"results in {path} would be mixed up with the input {source}: use another --out")
+    for given in filter(None, (source, *others)):
+        # An input may be a pair of files, of which the user named either.
+        inputs = (given, given.with_suffix(".hdr"), Path(f"{given}.hdr")) if given.name else (given,)
+        if any(_is_same(place, each) for place in places for each in inputs):
+            raise ValueError(f"results in {path} would be mixed up with the input {given}: use another --out")
     path.mkdir(parents=True, exist_ok=True)
     with _locked(path):
         try:
