@@ -1,8 +1,9 @@
 """Small scenes, and the pairs of images that instruments would take of them."""
 
 import numpy as np
-from experiments.applications.fusion import coarsening, resized
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
+
+from experiments.applications.fusion import coarsening, resized
 
 SHAPE, RATIO = (48, 42, 24), 3
 ROWS, COLS = (coarsening(size, RATIO, 1.2) for size in SHAPE[:2])

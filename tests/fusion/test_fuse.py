@@ -1,13 +1,13 @@
 import jax
 import numpy as np
 import pytest
-from experiments.applications.fusion import regression
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.ndimage import shift
 
 import jaxbtd
+from experiments.applications.fusion import regression
 from jaxbtd._fusion.blur import EDGES, operator
 from jaxbtd._fusion.fuse import fuse
 from tests.fusion.scenes import BANDS, COLS, KNOWN, RATIO, ROWS, SHAPE, blocks, decibels, fields, pair
