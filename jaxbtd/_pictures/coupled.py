@@ -1,0 +1,75 @@
+"""The picture of coupled data: each source's map in each data set, beside the column of C that they share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxbtd._pictures.blocks import MOST_BLOCKS
+from jaxbtd._pictures.panels import draw_colour_map, draw_map, draw_series, slice_axis
+from jaxbtd._pictures.report import Picture
+from jaxbtd._pictures.style import GREY, block_colour, styled_figure, to_png
+from jaxbtd.io._axes import Labels
+from jaxbtd.io._errors import printable
+
+_LONGEST_NAME = 28
+
+
+def _draw_part(axes: Axes, values: np.ndarray, labels: Labels, colour: str) -> None:
+    if min(values.shape) == 1:
+        draw_series(axes, np.arange(values.size), values.ravel(), colour)
+    elif labels.colour:
+        draw_colour_map(axes, labels.image(values.real))
+    else:
+        draw_map(axes, np.abs(values) if np.iscomplexobj(values) else values, labels)
+
+
+def coupled_figure(
+    models: Sequence[Sequence[np.ndarray]], names: Sequence[str], labels: Sequence[Labels]
+) -> Figure:
+    """A row for each source and a column for each data set, from each one's (a, b, c, ranks)."""
+    c = models[0][2]
+    count = min(c.shape[1], MOST_BLOCKS)
+    x, x_label = slice_axis(
+        next((each for each in labels if each.slices.values is not None), labels[0]), len(c)
+    )
+    with styled_figure(1.8 * count + 0.5 if count else 1) as figure:
+        if not count:
+            figure.text(
+                0.5, 0.5, "No sources: nothing stands out from the noise.", ha="center", color=GREY, size=13
+            )
+            return figure
+        grid = figure.subplots(count, len(models) + 1, squeeze=False, width_ratios=[1] * len(models) + [1.6])
+        for source, (*panels, line) in enumerate(grid):
+            colour = block_colour(source)
+            for panel, (a, b, _, ranks), name, own in zip(panels, models, names, labels, strict=True):
+                short = name if len(name) <= _LONGEST_NAME else f"...{name[3 - _LONGEST_NAME :]}"
+                heading = f"{printable(short)}\n" * (not source)
+                panel.set_title(
+                    f"{heading}rank {ranks[source]}", color=colour if ranks[source] else GREY, loc="center"
+                )
+                if ranks[source]:
+                    _draw_part(panel, a[source] @ b[source].T, own, colour)
+                else:
+                    panel.set_axis_off()
+                    panel.text(
+                        0.5, 0.5, "absent", ha="center", va="center", color=GREY, transform=panel.transAxes
+                    )
+            column = max((model[2][:, source] for model in models), key=lambda each: np.abs(each).max())
+            draw_series(line, x, column / np.abs(column).max(), colour)
+            line.set_title(f"Source {source}", color=colour)
+        grid[-1, -1].set_xlabel(x_label if x_label != "slice" else "sample")
+    return figure
+
+
+def coupled_picture(
+    models: Sequence[Sequence[np.ndarray]], names: Sequence[str], labels: Sequence[Labels]
+) -> Picture:
+    """For a report."""
+    caption = "Each source's map in each data set, and its weight in each sample, over the largest."
+    if np.iscomplexobj(models[0][2]):
+        caption += " A map is drawn by its magnitude."
+    if (count := models[0][2].shape[1]) > MOST_BLOCKS:
+        caption += f" Only the first {MOST_BLOCKS} of the {count} sources are drawn."
+    return Picture("blocks.png", "Sources", caption, to_png(coupled_figure(models, names, labels)))
