@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,10 +23,12 @@ from jaxbtd._core.checks import (
 from jaxbtd._core.options import checked_options
 from jaxbtd._runtime.sharding import with_automatic_sharding
 from jaxbtd._runtime.tracing import is_direct, scalar
+from jaxbtd._solver.bases import as_data_and_bases, widths
+from jaxbtd._tracker.bases import begin_within
 from jaxbtd._tracker.begin import begin
 from jaxbtd._tracker.growth import grown
 from jaxbtd._tracker.recursion import follow, take
-from jaxbtd._tracker.state import SAVABLE, Info, State, TrackerOptions
+from jaxbtd._tracker.state import SAVABLE, Bases, Info, State, TrackerOptions
 
 Forgetting = ArrayLike | Callable[[Array], ArrayLike] | None
 
@@ -40,12 +43,14 @@ def start(
     nonnegative: bool = False,
     robust: bool = False,
     save: Sequence[str] = (),
+    bases: Sequence[ArrayLike | None] | None = None,
 ) -> tuple[State, Info]:
     """`init`, which also returns the first slices' trace, so that C has a row for every slice."""
     y_first, mask = unmask(y_first, mask)
-    y = as_data(y_first, "y_first")
+    y, spans = as_data_and_bases(as_data(y_first, "y_first"), bases, axes=2)
     observed = as_mask(mask, y.shape)
-    checked = checked_options(y.shape, y.dtype, max_blocks, max_rank, None, nonnegative, robust)
+    shape = y.shape if spans is None else widths(spans, y.shape)
+    checked = checked_options(shape, y.dtype, max_blocks, max_rank, None, nonnegative, robust)
     schedule = forgetting if callable(forgetting) else None
     options = TrackerOptions(
         **dataclasses.asdict(checked), masked=mask is not None, uncapped=max_rank is None, schedule=schedule
@@ -60,7 +65,8 @@ def start(
     if not is_traced(y, observed):
         refuse_unusable(y_first, y, observed, "y_first")
     factor = 0 if forgetting is None or callable(forgetting) else forgetting
-    return begin(y, observed, jnp.asarray(factor, np.finfo(y.dtype).dtype), _saving(options, save))
+    given = y, observed, jnp.asarray(factor, np.finfo(y.dtype).dtype), _saving(options, save)
+    return begin(*given) if spans is None else begin_within(Bases(*jax.device_put(spans[:2])), *given)
 
 
 def init(
@@ -72,6 +78,7 @@ def init(
     mask: ArrayLike | None = None,
     nonnegative: bool = False,
     robust: bool = False,
+    bases: Sequence[ArrayLike | None] | None = None,
 ) -> State:
     """Start a tracker by decomposing the first slices.
 
@@ -84,8 +91,9 @@ def init(
         mask: True where y_first was observed.
         nonnegative: keep A, B and C at or above zero.
         robust: leave gross sparse outliers out of the fit.
+        bases: (u, v), of shapes (I, P) and (J, Q), whose spans hold A and B, as for `decompose`.
     """
-    caps: dict[str, Any] = {"max_blocks": max_blocks, "max_rank": max_rank}
+    caps: dict[str, Any] = {"max_blocks": max_blocks, "max_rank": max_rank, "bases": bases}
     return start(y_first, **caps, forgetting=forgetting, mask=mask, nonnegative=nonnegative, robust=robust)[0]
 
 
@@ -149,6 +157,6 @@ def _saving(options: TrackerOptions, save: Any) -> TrackerOptions:
     names = (save,) if isinstance(save, str) else tuple(save)
     if unknown := [name for name in names if name not in SAVABLE]:
         raise ValueError(f"save can name {' and '.join(map(repr, SAVABLE))}, but not {unknown[0]!r}")
-    if "outliers" in names and not options.robust:
+    if "outliers" in names and not (options.robust or options.sifting):
         raise ValueError("save='outliers' needs a tracker that was started with robust=True")
     return options.saving(tuple(name for name in SAVABLE if name in names))

@@ -21,7 +21,16 @@ _ROBUST_ROUNDS = 20
 
 def grown(state: State, rows: int, cols: int) -> State:
     """The state for slices with so many more rows and columns. Pending slices lack them, so it is masked."""
-    shape = state.a.shape[1] + rows, state.b.shape[1] + cols
+    for name, more, basis in zip(
+        ("rows", "columns"), (rows, cols), state.internals.bases or (), strict=False
+    ):
+        if more and basis is not None:
+            raise ValueError(
+                f"the {name} have a basis, so the slices cannot gain any: give init the features of all "
+                f"{name} to come, and mask those that are not there yet"
+            )
+    blocks = state.internals.blocks
+    shape = blocks.a.shape[1] + rows, blocks.b.shape[1] + cols
     max_rank = min(shape) if state.options.uncapped else state.options.max_rank
     options = dataclasses.replace(state.options, masked=True, max_rank=max_rank)
     return as_state(_padded(state.internals, rows, cols, options), options)
@@ -29,7 +38,7 @@ def grown(state: State, rows: int, cols: int) -> State:
 
 @stage()
 def _padded(inner: Internals, rows: int, cols: int, options: TrackerOptions) -> Internals:
-    blocks, past, pending, watch, plan, noise, _, _, film = inner
+    blocks, past, pending, watch, plan, noise, _, _, film, _ = inner
 
     def wider(x: Array, axis: int = 0, value: int = 0) -> Array:
         margins = [(0, 0)] * x.ndim

@@ -12,9 +12,9 @@ from jax import Array, lax
 from jaxbtd._runtime.staging import solver, stage
 from jaxbtd._runtime.tracing import fixed_point, is_direct, known, scalar, when
 from jaxbtd._solver.problem import Units, units_of
+from jaxbtd._tracker.bases import take_in
 from jaxbtd._tracker.batches import stream_by_stream
 from jaxbtd._tracker.narrow import can_narrow, narrowed, widened
-from jaxbtd._tracker.observe import observe
 from jaxbtd._tracker.refit import refit
 from jaxbtd._tracker.refresh import refresh
 from jaxbtd._tracker.state import (
@@ -86,7 +86,7 @@ _refreshed = stage("tracking", hot=True)(refresh)
 @stage("tracking", hot=True)
 def _observed(inner: Internals, y: Array, mask: Array | None, options: TrackerOptions) -> tuple:
     """The fields that a slice changes, the public view, and its info. The other fields are not copied."""
-    new, info = observe(inner, y, mask, units_of(y, mask, options.robust), options)
+    new, info = take_in(inner, y, mask, units_of(y, mask, options.robust), options)
     changed = {name: field for name, field in new._asdict().items() if field is not getattr(inner, name)}
     return changed, public_view(new), info
 
@@ -105,7 +105,7 @@ def follow(
 def _ready_for(state: State, mask: Array | None, options: TrackerOptions) -> tuple[Internals, TrackerOptions]:
     """The first mask that a tracker meets makes it a masked one."""
     inner = state.internals
-    if mask is None or options.masked:
+    if mask is None or options.masked or inner.bases is not None:
         return inner, options
     if not options.weighted:
         observed: Any = np.ones(inner.pending.slices.shape, bool)
@@ -207,7 +207,7 @@ def _routine(progress: _Progress, run: Slice, stop: Array, options: TrackerOptio
     def observe_next(progress: _Progress) -> _Progress:
         inner, trace, index = progress
         y, mask, units = jax.tree.map(lambda x: x[index], run)
-        inner, info = observe(inner, y, mask, units, options)
+        inner, info = take_in(inner, y, mask, units, options)
         trace = jax.tree.map(
             lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0), trace, info
         )

@@ -26,6 +26,8 @@ class TrackerOptions(Options):
     masked: bool = False
     uncapped: bool = False
     """`max_rank` is only the slices' smaller side, and grows with it."""
+    sifting: bool = False
+    """A tracker with bases leaves outliers out of the cores. It is not `robust` on the cores themselves."""
     schedule: Callable[[Array], Any] | None = None
     save: tuple[str, ...] = ()
     """The optional fields of `Info` that the present call asks for."""
@@ -147,6 +149,23 @@ class Film(NamedTuple):
     """The noise of rounding the frames, in the data's units."""
 
 
+class Bases(NamedTuple):
+    """Orthonormal columns that span A and B, or None for a free axis."""
+
+    u: Inexact[Array, "I P"] | None
+    v: Inexact[Array, "J Q"] | None
+
+    def core_of(self, x: Inexact[Array, "... I J"]) -> Inexact[Array, "... P Q"]:
+        """U^H X conj(V)."""
+        x = x if self.u is None else self.u.conj().T @ x
+        return x if self.v is None else x @ self.v.conj()
+
+    def expanded(self, x: Inexact[Array, "... P Q"]) -> Inexact[Array, "... I J"]:
+        """U X V^T."""
+        x = x if self.u is None else self.u @ x
+        return x if self.v is None else x @ self.v.T
+
+
 class Internals(NamedTuple):
     """All that the recursion needs."""
 
@@ -160,6 +179,8 @@ class Internals(NamedTuple):
     """Zero for adaptive memory."""
     seen: Int[Array, ""]
     film: Film | None
+    bases: Bases | None = None
+    """With these, all other fields describe the slices' cores."""
 
 
 class Look(NamedTuple):
@@ -237,7 +258,8 @@ def skipped_rows(inner: Internals, count: int, options: TrackerOptions) -> Info:
     """The trace of `count` slices that were all skipped."""
     maps, number, no = inner.blocks.maps, jnp.zeros(count, inner.watch.noise.dtype), jnp.zeros(count, bool)
     c, ranks = (jnp.zeros((count, len(maps)), dtype) for dtype in (maps.dtype, jnp.int32))
-    saved = {name: jnp.zeros((count, *maps.shape[1:]), maps.dtype) for name in options.save}
+    shape = (maps if inner.bases is None else jax.eval_shape(inner.bases.expanded, maps)).shape[1:]
+    saved = {name: jnp.zeros((count, *shape), maps.dtype) for name in options.save}
     return Info(c, ranks, number, number, no, ~no, **saved)
 
 
@@ -250,7 +272,12 @@ def shown(blocks: Blocks, watch: Watch) -> Bool[Array, " R"]:
 def public_view(inner: Internals) -> tuple[Array, Array, Array]:
     """A, B and the ranks of the blocks that are `shown`."""
     blocks, on = inner.blocks, shown(inner.blocks, inner.watch)
-    return blocks.a * on[:, None, None], blocks.b * on[:, None, None], blocks.ranks * on
+    pairs = zip(inner.bases or (None, None), blocks[:2], strict=True)
+    a, b = ((factor if basis is None else basis @ factor) * on[:, None, None] for basis, factor in pairs)
+    return a, b, blocks.ranks * on
+
+
+_expanded = stage()(Bases.expanded)
 
 
 def as_state(
@@ -258,7 +285,8 @@ def as_state(
 ) -> State:
     """The internals with their `public_view`."""
     view = view or public_view(inner)
-    return State(*view, inner.blocks.maps, inner.past.memory, inner.seen, inner, options)
+    maps = inner.blocks.maps if inner.bases is None else _expanded(inner.bases, inner.blocks.maps)
+    return State(*view, maps, inner.past.memory, inner.seen, inner, options)
 
 
 def blank(rows: int, cols: int, dtype: Any, options: TrackerOptions) -> Internals:

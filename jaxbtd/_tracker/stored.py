@@ -9,7 +9,7 @@ import numpy as np
 from jaxbtd._core.contractions import mix_maps
 from jaxbtd._runtime.staging import stage
 from jaxbtd._tracker.pending import pending_problem
-from jaxbtd._tracker.state import Internals, State, TrackerOptions, as_state, blank
+from jaxbtd._tracker.state import Bases, Internals, State, TrackerOptions, as_state, blank
 
 FORMAT_VERSION = 3
 # The arrays that came with each version. Their blank values say what the earlier ones assumed: white noise
@@ -18,7 +18,7 @@ _NEW_IN_VERSION = {
     2: ("noise.", "pending.inliers", "watch.last_weight", "plan.redealt", "plan.image"),
     3: ("film.",),
 }
-_STORED_OPTIONS = "max_blocks", "max_rank", "nonnegative", "robust", "masked", "uncapped"
+_STORED_OPTIONS = "max_blocks", "max_rank", "nonnegative", "robust", "masked", "uncapped", "sifting"
 
 
 def _named_leaves(internals: Internals) -> dict[str, Any]:
@@ -41,7 +41,7 @@ def from_arrays(arrays: dict[str, np.ndarray], options: dict[str, Any], version:
     if jax.dtypes.canonicalize_dtype(probe.dtype) != probe.dtype:
         raise ValueError(f"it holds {probe.dtype}, which needs double precision: turn on jax_enable_x64")
     if version < 3:
-        options = options | {"uncapped": options.get("max_rank") == min(probe.shape)}
+        options = options | {"uncapped": options.get("max_rank") == min(probe.shape), "sifting": False}
     for name in _STORED_OPTIONS:
         if not isinstance(value := options.get(name), int) or (name.startswith("max") and value < 1):
             raise ValueError(f"the option {name} is missing or invalid")
@@ -49,6 +49,10 @@ def from_arrays(arrays: dict[str, np.ndarray], options: dict[str, Any], version:
     template = jax.eval_shape(lambda: blank(probe.shape[0], probe.shape[1], probe.dtype, stored))
     if "past.share" in arrays and stored.masked:
         template = template._replace(past=template.past._replace(share=template.noise.levels))
+    if (bases := Bases(arrays.get("bases.u"), arrays.get("bases.v"))).u is not None or bases.v is not None:
+        pairs = zip(bases, probe.shape, strict=True)
+        like: Any = [x if x is None else np.empty((*x.shape[:1], size), probe.dtype) for x, size in pairs]
+        template = template._replace(bases=Bases(*like))
     if later := tuple(name for since, names in _NEW_IN_VERSION.items() if since > version for name in names):
         fresh = _named_leaves(_blank(probe.shape[0], probe.shape[1], np.zeros((), probe.dtype), stored))
         arrays = {name: np.asarray(leaf) for name, leaf in fresh.items() if name.startswith(later)} | arrays
