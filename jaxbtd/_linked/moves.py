@@ -60,7 +60,7 @@ def recounted(
     all_maps, ranks = [], []
     for n, (each, maps) in enumerate(zip(sets, sources.maps, strict=True)):
         own = each.estimate(maps, sources.c)
-        inverse = np.linalg.pinv(each.tilt[:, None] * sources.c, resolution(own.dtype) ** 0.5)
+        inverse = np.linalg.pinv(each.tilt[:, None] * sources.c, resolution(each.y.dtype) ** 0.5)
         step = np.tensordot(inverse, filled(each, own if estimates is None else estimates[n]) - own, (1, 2))
         all_maps.append(maps + step)
         ranks.append(_counted(each, maps + step, variances[n] * (np.abs(inverse) ** 2).sum(1)))

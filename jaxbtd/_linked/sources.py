@@ -47,7 +47,7 @@ class DataSet(NamedTuple):
 
     def coverage(self) -> np.ndarray:
         """(K,): how much of each slice counts."""
-        return (self.tilt > 0) * (1 if self.weights is None else self.weights.mean((0, 1)))
+        return np.sign(self.tilt) * (1 if self.weights is None else self.weights.mean((0, 1)))
 
     def estimate(self, maps: np.ndarray, c: np.ndarray) -> np.ndarray:
         return np.tensordot(maps, self.tilt[:, None] * c, (0, 1))
