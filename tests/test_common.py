@@ -27,6 +27,21 @@ def tones(dtype):
     return noisy(rng, (waves @ rng.standard_normal((2, 3)))[None], np.ones((1, 1)), 30)
 
 
+def changing(dtype):
+    """A stream that gains a block."""
+    data = plant(0, (*SHAPE[:2], 200), (*RANKS, 2), kind="complex" if np.dtype(dtype).kind == "c" else "real")
+    data.c[:70, 2] = 0
+    return noisy(np.random.default_rng(1), data.maps, data.c, 30)
+
+
+def sparse(dtype):
+    """Each slice has one of the two blocks."""
+    rng = np.random.default_rng(0)
+    return noisy(
+        rng, planted(dtype).maps, np.eye(2)[rng.integers(2, size=800)] * rng.uniform(1, 2, (800, 1)), 30
+    )
+
+
 class Solver(NamedTuple):
     solve: Callable
     """From a tensor to the whole result, and an estimate of the tensor's last slices."""
@@ -52,7 +67,7 @@ def truth(y):
     data = planted(y.dtype)
     u, s, vh = np.linalg.svd(data.maps)
     a, b = (
-        jnp.asarray(x[:, :, :2], jax.dtypes.canonicalize_dtype(y.dtype))
+        jnp.asarray(x[:, :, :2], jax.dtypes.canonicalize_dtype(complex if y.dtype.kind == "c" else float))
         for x in (u[:, :, : len(s.T)] * s[:, None], vh.mT)
     )
     return jaxbtd.BTD(a, b, jnp.ones((y.shape[2], 2), a.dtype))
@@ -69,7 +84,7 @@ def uncertainty(y):
 
 def track(y):
     state, trace = tracker.scan(tracker.init(y[:, :, :FIRST], **CAPS), y[:, :, FIRST:])
-    return from_stream(state, trace.c)
+    return from_stream(state, trace.c[-10:])
 
 
 def paper(y):
@@ -103,9 +118,9 @@ SOLVERS = {
     "restore": Solver(lambda y: from_estimate(jaxbtd.restore(y)), False),
     "project": Solver(project),
     "uncertainty": Solver(uncertainty),
-    "tracker": Solver(track),
+    "tracker": Solver(track, data=changing),
     "irls and rls": Solver(paper),
-    "dictionary": Solver(learn),
+    "dictionary": Solver(learn, data=sparse),
     "general": Solver(general_terms, False),
     "separate": Solver(separate, False, tones),
 }
@@ -153,7 +168,7 @@ def test_jit_and_vmap_equal_a_direct_call_or_are_refused_in_words(solver):
     y = solver.data(float).y.astype(np.float32)
     many, stack = jax.jit(jax.vmap(solver.solve)), np.stack([y, np.full_like(y, np.nan), 2 * y])
     if not solver.traces:
-        with pytest.raises(TypeError, match="under jit"):
+        with pytest.raises(TypeError, match="concrete input"):
             many(stack)
         return
     (results, estimates), direct = jax.device_get(many(stack)), np.asarray(solver.solve(y)[1])

@@ -20,6 +20,7 @@ from jaxbtd._core.options import checked_options
 from jaxbtd._decompose.decompose import decompose
 from jaxbtd._decompose.fit import Fit
 from jaxbtd._decompose.passes import four_passes
+from jaxbtd._runtime.tracing import is_direct
 
 _CHUNK_BYTES = 2**25
 
@@ -50,6 +51,10 @@ def decompose_chunked(
         chunk_size: the most slices held at once, at least twice `max_blocks`.
         max_blocks, max_rank, ranks, key: as for `decompose`.
     """
+    if not is_direct():
+        raise TypeError(
+            "decompose_chunked reads concrete input, and cannot run under jit or vmap: use decompose"
+        )
     if not (hasattr(source, "shape") and hasattr(source, "dtype")):
         raise TypeError(f"source must have a shape and a dtype, as an array has, but is a {type(source)}")
     shape, dtype = tuple(source.shape), working_dtype(np.dtype(source.dtype), "source")

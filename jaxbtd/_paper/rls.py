@@ -46,7 +46,7 @@ def init(
     settings = [_as_setting(value, name, y.real.dtype) for name, value in named.items()]
     state = warm_up(y, BTD(*factors), settings, None if window is None else as_count(window, "window"))
     _check_schedules(state, 0, y.shape[2])
-    if not is_traced(state) and not np.isfinite(state.memory.energy.sum() + jnp.vdot(y, y)):
+    if not is_traced(state) and not np.isfinite(state.memory.energy.sum() + jnp.vdot(y, y).real):
         raise FloatingPointError(f"squares of y_first or model.c overflow {y.dtype}: scale them down")
     return state
 

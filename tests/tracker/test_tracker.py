@@ -102,19 +102,6 @@ def test_scan_equals_repeated_step_and_info_goes_with_the_new_state():
     assert jax.tree.map(np.shape, first) == jax.tree.map(np.shape, state)
 
 
-def test_vmap_equals_a_loop():
-    stack = np.stack([changing(("1", "2"), after).y for after in (("1", "2"), ("5", "0"))])
-
-    def run(y):
-        return tracker.scan(tracker.init(y[:, :, :FIRST], **CAPS), y[:, :, FIRST:])[1]
-
-    traces = jax.jit(jax.vmap(run))(stack)
-    for index, y in enumerate(stack):
-        trace = follow(y)[1]
-        np.testing.assert_array_equal(traces.ranks[index], trace.ranks)
-        assert distance(trace.c, traces.c[index]) < 1e-3
-
-
 @settings(max_examples=8)
 @given(st.integers(-30, 30))
 def test_units_change_nothing(exponent):
