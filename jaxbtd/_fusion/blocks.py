@@ -1,5 +1,7 @@
 """A scene that a few blocks explain: the sharp image gives their maps, and the coarse one their spectra."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
@@ -53,7 +55,7 @@ def few_blocks(pair: Pair, aligned: Aligned, parts: Components) -> tuple[BTD, li
         _view(coarse, pair.coarse.observed, (*(side.astype(scales[0].dtype) for side in sides), None)),
         _view(sharp, pair.sharp.observed, (None, None, bands.astype(dtype))),
     )
-    a, b, c = known(_refined(Linked(views), BTD(a, b, c), int(a.any(1).sum())))
+    a, b, c = known(_refined(Linked(views), BTD._make((a, b, c)), int(a.any(1).sum())))
     left = coarse - resized(_maps(a, b), *sides) @ c.T
     left *= True if pair.coarse.observed is None else pair.coarse.observed
     return None if _holds_more(left, coarse) else (BTD(a, b, c * scales[0][:, None]), sides)
@@ -116,7 +118,7 @@ def _bands(pair: Pair, seen_c: np.ndarray, c: np.ndarray, scale: np.ndarray) -> 
     return given + (seen_c - given @ c) @ np.linalg.pinv(c)
 
 
-def _view(y: np.ndarray, observed: np.ndarray | None, maps: tuple) -> View:
+def _view(y: Any, observed: Any, maps: tuple) -> View:
     real = y.real.dtype
     weights, entries = (None, y.size) if observed is None else (observed.astype(real), observed.sum())
     return View(Target(y, weights, scalar(0, real), scalar(entries, real)), maps)

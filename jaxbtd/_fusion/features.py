@@ -5,17 +5,18 @@ from scipy.ndimage import correlate1d
 
 from jaxbtd._fusion.images import nonzero, pixels, principal, sample
 
-_MOST_KINDS, _PIXELS_A_KIND = 48, 16
+_MOST_KINDS, _PIXELS_A_FEATURE = 48, 16
 _LEADING = 4
-_STENCILS = [-0.5, 0, 0.5], [0.5, -1, 0.5]
+_SLOPE, _BEND = [-0.5, 0, 0.5], [0.5, -1, 0.5]
 
 
-def features(sharp: np.ndarray, coarse_pixels: int) -> tuple[np.ndarray, np.ndarray]:
+def features(sharp: np.ndarray, coarse_pixels: int, is_blur_fitted: bool) -> tuple[np.ndarray, np.ndarray]:
     """(F, I, J) maps made from a real (I, J, k) image, and the (F,) group of each.
 
-    Group 0 is the constant. The bands' principal components follow, each a group. Their slopes and bends
-    make up for a shift or a softness of the sharp image. The last group says how near each pixel is to
-    some typical spectra, since materials that look alike in a few bands may differ in the others.
+    Group 0 is the constant. The bands' principal components follow, each a group. Their slopes make up for
+    shifts between bands, and their bends for a softness of the sharp image, unless the blur was fitted to it.
+    The last group says how near each pixel is to some typical spectra, since materials that look alike in a
+    few bands may differ in the others.
     """
     table = sample(pixels(sharp))
     mean, sizes = table.mean(0), nonzero(table.std(0))
@@ -27,10 +28,14 @@ def features(sharp: np.ndarray, coarse_pixels: int) -> tuple[np.ndarray, np.ndar
     groups = [np.ones((1, *sharp.shape[:2]), sharp.dtype), *linear[:, None]]
     if len(linear):
         leading = linear[:_LEADING] * (values[:_LEADING, None, None] ** 0.5).astype(sharp.dtype)
-        groups += [
-            np.concatenate([correlate1d(leading, each, axis) for axis in (1, 2)]) for each in _STENCILS
-        ]
-        kinds = min(_MOST_KINDS, coarse_pixels // _PIXELS_A_KIND)
+        stencils = [_SLOPE] if is_blur_fitted else [_SLOPE, _BEND]
+        # The larger a coarse pixel is, the less it shows of a change as small as a sharp one.
+        ratio = (sharp[..., 0].size / coarse_pixels) ** 0.5
+        if coarse_pixels >= _PIXELS_A_FEATURE * len(leading) * len(stencils) * ratio / 2:
+            groups += [
+                np.concatenate([correlate1d(leading, each, axis) for axis in (1, 2)]) for each in stencils
+            ]
+        kinds = min(_MOST_KINDS, coarse_pixels // _PIXELS_A_FEATURE)
         if kinds > 1:
             groups.append(_nearness(linear * (values[:, None, None] ** 0.25).astype(sharp.dtype), kinds))
     return np.concatenate(groups), np.repeat(np.arange(len(groups)), [len(each) for each in groups])

@@ -21,7 +21,7 @@ from jaxbtd._runtime.threads import one_blas_thread
 from jaxbtd._runtime.tracing import is_direct, known
 from jaxbtd._solver.canonical import canonical
 
-_ALIGNMENT = 64
+_ALIGNMENT, _ROWS_AT_A_TIME = 64, 128
 
 
 class Fused(NamedTuple):
@@ -84,7 +84,7 @@ def fuse(
         model, low_rank, found = _solve(checked_pair(coarse, sharp, rows, cols, bands))
     # By now the copies of the images are freed, and the result is the only large array.
     ranks = model.a.any(1).sum(1, dtype=np.int32)
-    return Fused(*jax.device_put((_tensor(model), model, ranks)), low_rank, *jax.device_put(found))
+    return Fused._make((*jax.device_put((_tensor(model), model, ranks)), low_rank, *jax.device_put(found)))
 
 
 def _solve(pair: Pair) -> tuple[BTD, bool, tuple[np.ndarray, ...]]:
@@ -93,10 +93,10 @@ def _solve(pair: Pair) -> tuple[BTD, bool, tuple[np.ndarray, ...]]:
         components(aligned.coarse.view(dtype), pair.coarse.observed) if dtype.kind == "c" else aligned.parts
     )
     blocks = few_blocks(pair, aligned, parts)
-    (a, b, c), sides = blocks or (_free_maps(aligned, dtype), aligned.sides)
-    c = _all_bands(c, pair.coarse)
-    unit = np.abs(c).max() or 1.0
-    model = BTD(a, b, (c / unit).astype(dtype))
+    (a, b, c), sides = blocks or (_free_maps(pair, aligned), aligned.sides)
+    spectra = _all_bands(np.asarray(c), pair.coarse)
+    unit = np.abs(spectra).max() or 1.0
+    model = BTD._make((a, b, (spectra / unit).astype(dtype)))
     model = (
         known(canonical(model, a.any(1).sum(1, dtype=np.int32), False)[0]) if blocks else _by_energy(model)
     )
@@ -107,9 +107,10 @@ def _solve(pair: Pair) -> tuple[BTD, bool, tuple[np.ndarray, ...]]:
     return model._replace(c=model.c * real.type(unit)), blocks is not None, found
 
 
-def _free_maps(aligned: Aligned, dtype: np.dtype) -> BTD:
+def _free_maps(pair: Pair, aligned: Aligned) -> BTD:
     """A block for each component. Its map is its longer factor, and the identity its shorter one."""
-    offered = features(aligned.clean, int(aligned.trusted.sum()))
+    dtype = pair.coarse.values.dtype
+    offered = features(aligned.clean, int(aligned.trusted.sum()), all(side is None for side in pair.sides))
     maps, rotation = sharpen(aligned.parts.maps, *offered, *aligned.sides)
     del offered
     sizes = np.array([np.linalg.norm(each) for each in maps])
@@ -118,7 +119,7 @@ def _free_maps(aligned: Aligned, dtype: np.dtype) -> BTD:
     blocks, height, width = maps.shape
     identity = np.broadcast_to(np.eye(min(height, width), dtype=dtype), (blocks, *[min(height, width)] * 2))
     maps = maps.astype(dtype, copy=False)
-    return BTD(maps, identity, c) if width <= height else BTD(identity, maps.mT, c)
+    return BTD._make((maps, identity, c) if width <= height else (identity, maps.mT, c))
 
 
 def _by_energy(model: BTD) -> BTD:
@@ -155,5 +156,7 @@ def _tensor(model: BTD) -> np.ndarray:
     shape = a.shape[1], b.shape[1], len(c)
     room = np.empty(math.prod(shape) * c.itemsize + _ALIGNMENT, np.uint8)
     tensor = np.ndarray(shape, c.dtype, room, -room.ctypes.data % _ALIGNMENT)
-    np.matmul((a @ b.mT).reshape(len(a), -1).T, c.T, out=pixels(tensor))
+    for start in range(0, len(tensor), _ROWS_AT_A_TIME):
+        part = slice(start, start + _ROWS_AT_A_TIME)
+        np.matmul((a[:, part] @ b.mT).reshape(len(a), -1).T, c.T, out=pixels(tensor[part]))
     return tensor

@@ -23,7 +23,8 @@ def fused_picture(
     spans = [((size - extent) // 2, (size + extent) // 2) for size in coarse.shape[:2]]
     side = WIDTH / 3 * np.clip(len(sharp) / sharp.shape[1], 1 / 4, 1.5)
     with styled_figure(side + WIDTH / 3 + 2.9) as figure:
-        top, bottom = figure.subfigures(2, 1, height_ratios=(side + WIDTH / 3 + 0.5, 2.4))
+        heights = side + WIDTH / 3 + 0.5, 2.4
+        top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
         grid = top.subplots(2, 3, height_ratios=(side, WIDTH / 3))
         titles = "Before: coarse", "Sharp", "After: fused"
         for (whole, close), title, image, (low, high) in zip(grid.T, titles, images, ranges, strict=True):
