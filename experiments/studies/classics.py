@@ -23,6 +23,8 @@ from jaxbtd import metrics, synthetic
 Method = Literal["decompose", "irls", "hirls", "random_starts"]
 # From here on the noise is below the rounding of single precision.
 _NO_NOISE = 150
+# Without noise their weights vanish and they can overflow, which under jit is a failed run and no error.
+_irls, _hirls = jax.jit(solve_irls), jax.jit(solve_hirls)
 
 
 @dataclass(frozen=True)
@@ -67,8 +69,8 @@ def _measure(settings: Settings, method: Method, problems: list[Problem]) -> Row
     """A run succeeds if it has the exact ranks and leaves no more of the data than the truth does."""
     solvers: dict[str, Callable[[Problem], Estimate | jaxbtd.Fit]] = {
         "decompose": lambda problem: jaxbtd.decompose(problem.y),
-        "irls": solve_irls,
-        "hirls": functools.partial(solve_hirls, settings.hirls_factor),
+        "irls": _irls,
+        "hirls": functools.partial(_hirls, settings.hirls_factor),
         "random_starts": functools.partial(_best_of_random_starts, settings.starts),
     }
     right, settled, seconds = [], [], []

@@ -18,6 +18,7 @@ from jaxbtd._reuse.derivative import tangent_of
 from jaxbtd._reuse.levels import known_levels
 from jaxbtd._runtime.staging import solver, stage
 from jaxbtd._runtime.tracing import known, precise, scalar
+from jaxbtd._solver.doubt import Doubt
 from jaxbtd._solver.problem import pose
 from jaxbtd._solver.slicewise import best_c
 from jaxbtd._solver.solution import unweighted
@@ -92,7 +93,9 @@ def _project(
     c, rounds, converged, unique = best_c(problem._replace(y=even), even_maps, options.nonnegative)
     no = scalar(False, bool)
     solution = unweighted(Structure(BTD(factors[0], factors[1], c), ranks, no, no))
-    solution = solution._replace(sweeps=rounds, converged=converged)
+    solution = solution._replace(
+        sweeps=rounds, converged=converged, doubt=scalar(Doubt.UNDETERMINED) * ~known(unique)
+    )
     parameters = (known(c) != 0).sum()
     problem = problem._replace(pixel_noise=levels if options.robust else None)
     fit = assemble(y, problem, unit, known(valid) & known(finite), solution, options.caps, parameters)

@@ -16,7 +16,7 @@ def one_by_one(function: Function) -> Function:
     In step, every member would pay for each one's branches and longest loops, and have its buffers copied to
     undo them. A CPU has nothing to gain in return. The arguments must be arrays or static pytrees.
     """
-    looped = sequential_vmap(function)
+    looped = sequential_vmap(jax.jit(function))  # traced once for each shape
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
