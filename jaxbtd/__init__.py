@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from jaxbtd._decompose.chunked import decompose_chunked
     from jaxbtd._decompose.decompose import decompose
     from jaxbtd._decompose.fit import Fit
+    from jaxbtd._linked.couple import couple
     from jaxbtd._noise.profile import NoiseProfile
     from jaxbtd._paper.hirls import hirls, hirls_objective
     from jaxbtd._paper.irls import irls, irls_objective, paper_regularization
@@ -33,6 +34,7 @@ __all__ = [
     "block_maps",
     "block_ranks",
     "compact",
+    "couple",
     "decompose",
     "decompose_chunked",
     "dictionary",
@@ -70,6 +72,7 @@ _HOMES = {
     "_survey.survey": "survey",
     "_reuse.uncertainty": "uncertainty",
     "_core.model": "BTD block_maps block_ranks compact prune reconstruct",
+    "_linked.couple": "couple",
     "_noise.profile": "NoiseProfile",
     "_paper.hirls": "hirls hirls_objective",
     "_paper.irls": "irls irls_objective paper_regularization",

@@ -82,9 +82,15 @@ def uncertainty(y):
     return jaxbtd.uncertainty(y, fit), estimate
 
 
-def track(y):
-    state, trace = tracker.scan(tracker.init(y[:, :, :FIRST], **CAPS), y[:, :, FIRST:])
+def track(y, bases=None):
+    state, trace = tracker.scan(tracker.init(y[:, :, :FIRST], bases=bases, **CAPS), y[:, :, FIRST:])
     return from_stream(state, trace.c[-10:])
+
+
+def spans(y):
+    """Six columns each that span the planted A and B and more."""
+    maps = planted(y.dtype).maps
+    return [np.linalg.svd(np.hstack(each))[0][:, :6] for each in (maps, maps.mT)]
 
 
 def paper(y):
@@ -111,6 +117,8 @@ def separate(y):
 SOLVERS = {
     "decompose": Solver(lambda y: from_model(jaxbtd.decompose(y, **CAPS))),
     "decompose(c=)": Solver(lambda y: from_model(jaxbtd.decompose(y, c=planted(y.dtype).c, **CAPS))),
+    "decompose(bases=)": Solver(lambda y: from_model(jaxbtd.decompose(y, bases=(*spans(y), None), **CAPS))),
+    "couple": Solver(lambda y: from_model(jaxbtd.couple([y, y[:, 0]], **CAPS)[0]), False),
     "decompose_chunked": Solver(
         lambda y: from_model(jaxbtd.decompose_chunked(y, chunk_size=35, **CAPS)), False
     ),
@@ -119,6 +127,7 @@ SOLVERS = {
     "project": Solver(project),
     "uncertainty": Solver(uncertainty),
     "tracker": Solver(track, data=changing),
+    "tracker(bases=)": Solver(lambda y: track(y, spans(y))),
     "irls and rls": Solver(paper),
     "dictionary": Solver(learn, data=sparse),
     "general": Solver(general_terms, False),

@@ -34,6 +34,7 @@ def parse_arguments(argv: Sequence[str]) -> Namespace:
 
     decompose = command("decompose", "Find the blocks and their ranks in a whole tensor.")
     _add_input(decompose)
+    decompose.add_argument("more", type=Path, nargs="*", default=(), metavar="FILE", help="coupled to it")
     add = _add_model(decompose)
     add("--ranks", type=_sizes, metavar="L1,L2,...", help="fit these ranks instead of finding them")
     add("--general", action="store_true", help="keep all axes, and find each term's rank along each")

@@ -35,7 +35,7 @@ RESULTS = (
 """Every name that any run may write. Other files in the folder are never touched, but for its copies."""
 COPIES = "copies"
 """The summary's list of results in the input's format. Without it, a `filled.nc` is the user's own."""
-_COPY_NAME = re.compile(rf"\w+({'|'.join(map(re.escape, ENDINGS))})")
+_COPY_NAME = re.compile(rf"\w+({'|'.join(map(re.escape, ENDINGS))}|_[0-9]+\.(npz|npy|mat))")
 
 
 class ResultFolder:

@@ -10,6 +10,7 @@ import jax
 import jaxbtd
 from jaxbtd.cli._arguments import INPUT_OPTIONS, MODEL_OPTIONS
 from jaxbtd.cli._console import say
+from jaxbtd.cli._coupled import decompose_coupled
 from jaxbtd.cli._fit_results import Additions, block_warnings, write_fit
 from jaxbtd.cli._general import decompose_general
 from jaxbtd.cli._input import solver_dtype
@@ -26,6 +27,8 @@ _BRIEF_ENTRIES = 20_000_000
 
 def run(arguments: Namespace) -> None:
     """Decompose the input and publish the results."""
+    if arguments.more:
+        return decompose_coupled(arguments)
     if arguments.general:
         return decompose_general(arguments)
     publish(arguments, decompose_into)
