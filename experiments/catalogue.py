@@ -3,12 +3,13 @@
 Each is a module with a `Settings` dataclass and `run(settings, seed, output)`.
 """
 
-from experiments.applications import exponentials, kinetic, restoration, unmixing
+from experiments.applications import exponentials, fusion, kinetic, restoration, unmixing
 from experiments.benchmarks import (
     command,
     dictionaries,
     endurance,
     growth,
+    large_fusion,
     monte_carlo,
     moving_objects,
     out_of_core,
@@ -27,6 +28,7 @@ EXPERIMENTS = SHARDED | {
     "unmixing": unmixing,
     "exponentials": exponentials,
     "kinetic": kinetic,
+    "fusion": fusion,
     "solvers": solvers,
     "growth": growth,
     "monte_carlo": monte_carlo,
@@ -35,5 +37,6 @@ EXPERIMENTS = SHARDED | {
     "out_of_core": out_of_core,
     "signals": signals,
     "moving_objects": moving_objects,
+    "large_fusion": large_fusion,
     "dictionaries": dictionaries,
 }

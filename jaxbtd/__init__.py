@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from jaxbtd._decompose.chunked import decompose_chunked
     from jaxbtd._decompose.decompose import decompose
     from jaxbtd._decompose.fit import Fit
+    from jaxbtd._fusion.fuse import fuse
     from jaxbtd._linked.couple import couple
     from jaxbtd._noise.profile import NoiseProfile
     from jaxbtd._paper.hirls import hirls, hirls_objective
@@ -38,6 +39,7 @@ __all__ = [
     "decompose",
     "decompose_chunked",
     "dictionary",
+    "fuse",
     "general",
     "hirls",
     "hirls_objective",
@@ -66,6 +68,7 @@ _HOMES = {
     "_decompose.chunked": "decompose_chunked",
     "_decompose.decompose": "decompose",
     "_decompose.fit": "Fit",
+    "_fusion.fuse": "fuse",
     "_reuse.project": "project",
     "_restore.restore": "restore",
     "_signals.separate": "separate",

@@ -114,6 +114,11 @@ def separate(y):
     return found, (np.asarray(found.sources) @ np.asarray(found.mixing).T)[:, :, None]
 
 
+def fuse(y):
+    rows, cols = (np.eye(size)[::2] for size in SHAPE[:2])
+    return from_estimate(jaxbtd.fuse(y[::2, ::2], y[:, :, ::5], rows=rows, cols=cols))
+
+
 SOLVERS = {
     "decompose": Solver(lambda y: from_model(jaxbtd.decompose(y, **CAPS))),
     "decompose(c=)": Solver(lambda y: from_model(jaxbtd.decompose(y, c=planted(y.dtype).c, **CAPS))),
@@ -124,6 +129,7 @@ SOLVERS = {
     ),
     "survey": Solver(lambda y: from_model(jaxbtd.survey(y, **CAPS).best), False),
     "restore": Solver(lambda y: from_estimate(jaxbtd.restore(y)), False),
+    "fuse": Solver(fuse, False),
     "project": Solver(project),
     "uncertainty": Solver(uncertainty),
     "tracker": Solver(track, data=changing),

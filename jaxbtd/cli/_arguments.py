@@ -54,6 +54,7 @@ def parse_arguments(argv: Sequence[str]) -> Namespace:
     restore.set_defaults(max_blocks=10, max_rank=10, nonnegative=False, robust=False)
 
     _add_separate(command("separate", "Find the sources that a recording mixes, with nothing to tune."))
+    _add_fuse(command("fuse", "Give a coarse image with many bands the detail of a sharp one with few."))
 
     project = command("project", "Fit new slices to the maps of a stored model.")
     project.add_argument("model", type=Path, metavar="MODEL", help="a model.npz, or the folder that holds it")
@@ -119,6 +120,20 @@ def _add_separate(parser: ArgumentParser) -> None:
     add("--max-sources", type=_count(1), metavar="R", help="keep only the strongest (default: all)")
     _add_output(parser, required=False)
     _add_precision(add)
+
+
+def _add_fuse(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("input").add_argument
+    add("file", type=Path, metavar="COARSE", help="the image with many bands, in any format")
+    add("sharp", type=Path, metavar="SHARP", help="the same ground with more pixels and fewer bands")
+    for prefix, image in (("--", "COARSE"), ("--sharp-", "SHARP")):
+        add(f"{prefix}var", metavar="NAME", help=f"the array to read, if {image} holds several")
+        add(f"{prefix}axis", type=int, metavar="N", help=f"the axis of the bands of {image}, from 0")
+    add(
+        "--operators", type=Path, metavar="FILE", help="an .npz with rows, cols or bands (default: estimated)"
+    )
+    _add_precision(_add_output(parser, required=False))
+    parser.set_defaults(shape=None, order=None, grey=False, shrink=None, nonnegative=False)
 
 
 def _add_model(parser: ArgumentParser) -> Callable[..., object]:
