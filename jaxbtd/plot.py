@@ -53,7 +53,7 @@ def blocks(fit: Fit | BTD | Dictionary | GeneralFit | GeneralBTD, spread: Any = 
     needed = (*a.shape[:2], b.shape[1]), c.shape
     if errors and (given := (errors[0].shape, errors[1].shape)) != needed:
         raise ValueError(f"spread has maps and c of shapes {given}, but this fit needs {needed}")
-    ranks = block_ranks(model) if isinstance(fit, BTD) else fit.ranks
+    ranks = fit.ranks if isinstance(fit, Fit) else block_ranks(model)
     return blocks_figure(a, b, c, np.asarray(ranks).tolist(), errors=errors)
 
 

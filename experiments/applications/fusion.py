@@ -65,7 +65,8 @@ def run(settings: Settings, seed: int, output: Output) -> None:
     wavelengths = np.linspace(400, 2500, _BANDS)  # near enough: the file gives none
     bands = np.array([(low <= wavelengths) & (wavelengths <= high) for low, high in _LANDSAT_NM], float)
     bands /= bands.sum(1, keepdims=True)
-    rng, table, pictured = np.random.default_rng(seed), [], []
+    rng, table = np.random.default_rng(seed), []
+    pictured: list[dict[str, np.ndarray]] = []
     for snr_db in settings.snr_db:
         coarse, sharp = (
             x + rng.normal(0, np.sqrt(np.mean(x**2)) * 10 ** (-snr_db / 20), x.shape)
@@ -78,7 +79,7 @@ def run(settings: Settings, seed: int, output: Output) -> None:
         )
         estimates["fuse"] = np.asarray(jaxbtd.fuse(coarse, sharp, rows=rows, cols=cols, bands=bands).estimate)
         estimates["fuse, operators estimated"] = np.asarray(jaxbtd.fuse(coarse, sharp).estimate)
-        table += [{"snr_db": snr_db, "method": name} | _scores(scene, x) for name, x in estimates.items()]
+        table += [{"snr_db": snr_db, "method": name, **_scores(scene, x)} for name, x in estimates.items()]
         pictured = pictured or [estimates]
     output.table("fusion", "Indian Pines: 20 log10(|X| / |X - estimate|), and the mean spectral angle", table)
     output.figure("fusion", (11, 5.4), lambda figure: _plot(figure, scene, pictured[0], settings.shown_band))

@@ -199,7 +199,7 @@ def _fit(
     given: _Given, each: DataSet, unit: Array, model: BTD, refined: Refined, index: int, doubt: Doubt
 ) -> Fit:
     sources, options, real = refined.model.sources, given.options, each.tilt.dtype
-    ranks = padded(sources.ranks[index], (options.max_blocks,), np.dtype(np.int32))
+    ranks = scalar(padded(sources.ranks[index], (options.max_blocks,), np.dtype(np.int32)))
     solution = each.alone._replace(
         model=_canonical(model, ranks, options.nonnegative),
         ranks=ranks,

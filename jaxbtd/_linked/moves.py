@@ -91,7 +91,8 @@ def _mergers(
 
 def _independent(c: np.ndarray, strengths: np.ndarray, most: int) -> list[int]:
     """Columns in the order of what each adds to those before it, for as long as that is above the noise."""
-    rest, chosen = c * np.sqrt(strengths), []
+    rest = c * np.sqrt(strengths)
+    chosen: list[int] = []
     while len(chosen) < min(most, c.shape[1]):
         energies = (np.abs(rest) ** 2).sum(0)
         if energies.max() < (LEEWAY if chosen else 1) * edge(len(c), 1):
@@ -166,7 +167,7 @@ def _drops(sets: Sequence[DataSet], sources: Sources, variances: np.ndarray) -> 
             costs.append((energy / variances[n] / sum(each.y.shape[:2]), n, r))
     matrices = sum(each.is_matrix for each in sets)
     for place, (_, n, r) in enumerate(sorted(costs)):
-        if place < _TRIES or (sets[n].is_matrix and matrices > 1 and not pinned[r]):
+        if place < _TRIES or (sets[n].is_matrix and matrices > 1 and not np.asarray(pinned)[r]):
             ranks = sources.ranks.copy()
             ranks[n, r] -= 1
             yield sources.cut(ranks)

@@ -12,7 +12,7 @@ from jaxbtd._core.model import BTD
 from jaxbtd._core.solves import least_squares, nonnegative
 from jaxbtd._linked.sources import DataSet, Judged, Sources, judged, sources_of
 from jaxbtd._runtime.staging import stage
-from jaxbtd._runtime.tracing import scalar
+from jaxbtd._runtime.tracing import known, scalar
 from jaxbtd._solver.linked import Linked, View
 from jaxbtd._solver.newton import Descent, Target, is_determined, newton
 from jaxbtd._solver.problem import Problem
@@ -131,11 +131,9 @@ def by_sweeps(sets: Sequence[DataSet], model: Judged, unsigned: bool, hold_c: bo
     c, pairs = padded(sources.c, (len(sources.c), blocks), dtype), []
     for each, maps, ranks, pair in zip(sets, sources.maps, sources.ranks, sources.factors(), strict=True):
         if unsigned:
-            whole = (
-                padded(maps, (blocks, *maps.shape[1:]), dtype),
-                padded(ranks, (blocks,), np.dtype(np.int32)),
-            )
-            pair = nonnegative_factors(*whole, each.caps.max_rank)
+            whole = scalar(padded(maps, (blocks, *maps.shape[1:]), dtype), dtype)
+            own_ranks = scalar(padded(ranks, (blocks,), np.dtype(np.int32)))
+            pair = known(nonnegative_factors(whole, own_ranks, each.caps.max_rank))
         pairs.append([padded(np.asarray(x), (blocks, x.shape[1], each.caps.max_rank), dtype) for x in pair])
 
     # Without their tilts the data sets have one C, and the tilts move into the weights.
@@ -153,13 +151,17 @@ def by_sweeps(sets: Sequence[DataSet], model: Judged, unsigned: bool, hold_c: bo
                 nonnegative if unsigned else least_squares,
                 MAX_SWEEPS if hold_c else SWEEPS_AT_A_TIME,
             )
-            swept = jax.device_get(refine(problem, BTD(*pairs[n], own), gain, solve, max_sweeps=most))
+            swept = jax.device_get(
+                refine(
+                    problem, BTD(*(scalar(x, dtype) for x in (*pairs[n], own))), gain, solve, max_sweeps=most
+                )
+            )
             pairs[n], converged = list(swept.model[:2]), converged and bool(swept.converged)
         steps, all_maps = steps + int(swept.sweeps), [a @ b.mT for a, b in pairs]
         if hold_c:
             break
         joint = side_by_side([np.moveaxis(x * maps, 0, 2) for maps, x in zip(all_maps, scales, strict=True)])
-        c = np.asarray(best_c(together, np.moveaxis(joint, 2, 0), unsigned)[0])
+        c = np.asarray(best_c(together, scalar(np.moveaxis(joint, 2, 0), dtype), unsigned)[0])
         errors = [each.error(each.estimate(maps, c)) for each, maps in zip(sets, all_maps, strict=True)]
         last, error = error, float(np.sum(errors / model.variances))
         converged = last - error < min(1, _SMALL_GAIN * error) + _SMALL_GAIN * max(

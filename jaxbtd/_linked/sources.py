@@ -13,6 +13,7 @@ from jaxbtd._core.model import BTD
 from jaxbtd._core.options import Options
 from jaxbtd._noise.spectrum import noise_edge
 from jaxbtd._runtime.staging import stage
+from jaxbtd._runtime.tracing import scalar
 from jaxbtd._solver.criterion import Judge, description_length
 from jaxbtd._solver.problem import Problem
 from jaxbtd._solver.reduce import UNRESOLVED, Weighed, weighed
@@ -153,7 +154,9 @@ def judged(sets: Sequence[DataSet], sources: Sources, variances: np.ndarray) -> 
         energies[: len(a), : a.shape[2]] = (np.abs(a) ** 2).sum(1) ** 2 * seen[:, None]
         paid[: len(a)] = share.sum(0) * (1 - 1 / len(share))
         error = each.error(each.estimate(maps, sources.c))
-        length, parameters = map(float, _length(each.data.judge, real.type(error), energies, paid))
+        length, parameters = map(
+            float, _length(each.data.judge, *(scalar(x, real) for x in (error, energies, paid)))
+        )
         # Where there is no data there is nothing to describe.
         figures.append((length if each.entries else 0, error / max(each.entries - parameters, 1), parameters))
     lengths, variances, counts = np.transpose(figures)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxbtd._linked.moves import along, filled
@@ -35,7 +36,7 @@ def _materials(sets: Sequence[DataSet], model: Judged) -> Judged:
         whole = np.where(each.tilt > 0, seen, np.tensordot(maps, sources.c, (0, 1)))
         pixels.append(whole * float(variance) ** -0.5)
     present = np.arange(sets[0].caps.max_blocks) < sources.c.shape[1]
-    c = np.asarray(_unmix(side_by_side(pixels), present)[1])
+    c = np.asarray(_unmix(jnp.asarray(side_by_side(pixels)), present)[1])
     return model._replace(sources=along(sets, c[:, c.any(0)], estimates, variances))
 
 

@@ -136,7 +136,8 @@ class _Quadratic(NamedTuple):
             ), done
 
         zero, still = jnp.zeros_like(shift), jnp.zeros_like(slope)
-        step, *_, gain = fixed_point(improve, (still, slope, still, zero, zero), rounds)[0]
+        first: tuple[Array, ...] = still, slope, still, zero, zero
+        step, *_, gain = fixed_point(improve, first, rounds)[0]
         return step, gain
 
 
@@ -195,7 +196,12 @@ def newton(
         damping = jnp.maximum(damping, _DAMPING_RANGE[0])
         return (factors, residual, error, damping, stationary), stationary | decided
 
-    first = start.factors, *left_by(start.factors), jnp.asarray(_FIRST_DAMPING, real), jnp.zeros((), bool)
+    first: tuple[Array, ...] = (
+        start.factors,
+        *left_by(start.factors),
+        jnp.asarray(_FIRST_DAMPING, real),
+        jnp.zeros((), bool),
+    )
     (factors, _, error, _, stationary), steps, _ = fixed_point(advance, first, max_steps)
     return Descent(start._replace(factors=factors), error, steps, stationary)
 

@@ -49,7 +49,8 @@ def from_arrays(arrays: dict[str, np.ndarray], options: dict[str, Any], version:
     template = jax.eval_shape(lambda: blank(probe.shape[0], probe.shape[1], probe.dtype, stored))
     if "past.share" in arrays and stored.masked:
         template = template._replace(past=template.past._replace(share=template.noise.levels))
-    if (bases := Bases(arrays.get("bases.u"), arrays.get("bases.v"))).u is not None or bases.v is not None:
+    given: Any = arrays.get("bases.u"), arrays.get("bases.v")
+    if (bases := Bases(*given)).u is not None or bases.v is not None:
         pairs = zip(bases, probe.shape, strict=True)
         like: Any = [x if x is None else np.empty((*x.shape[:1], size), probe.dtype) for x, size in pairs]
         template = template._replace(bases=Bases(*like))

@@ -130,7 +130,7 @@ def _doubts(coarse: Job, sharp: Job, mismatch: np.ndarray) -> list[str]:
         )
     if empty := np.count_nonzero(coarse.missing == math.prod(coarse.file.shape[:2])):
         warnings.append(
-            f"Interpolated between their neighbours: {counted(empty, 'coarse band')} with no data."
+            f"Interpolated between their neighbours: {counted(int(empty), 'coarse band')} with no data."
         )
     if (apart := _apart(coarse.file, sharp.file)) > 1:
         warnings.append(

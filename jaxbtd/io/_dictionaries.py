@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxbtd._dictionary.state import DictionaryOptions, Internals, State, as_state, blank
+from jaxbtd._runtime.tracing import scalar
 from jaxbtd.io._archives import read_versioned, write_arrays
 from jaxbtd.io._errors import FileError, reading
 
@@ -47,7 +47,7 @@ def read_dictionary(path: Path) -> State:
             raise ValueError("the array state.slots.mean is missing or is not a stack of maps")
     if jax.dtypes.canonicalize_dtype(mean.dtype) != mean.dtype:
         raise FileError(f"{path} holds {mean.dtype}, which needs double precision: turn on jax_enable_x64")
-    template = jax.eval_shape(lambda: blank(*mean.shape[1:], np.zeros((), mean.dtype), options))
+    template = jax.eval_shape(lambda: blank(mean.shape[1], mean.shape[2], scalar(0, mean.dtype), options))
     with reading(path, KIND):
         for name, like in _named_leaves(template).items():
             if name not in arrays or (arrays[name].shape, arrays[name].dtype) != (like.shape, like.dtype):
@@ -59,6 +59,6 @@ def read_dictionary(path: Path) -> State:
 def _options(stored: dict[str, Any]) -> DictionaryOptions:
     fields = dataclasses.fields(DictionaryOptions)
     for field in fields:
-        if type(value := stored.get(field.name)) is not field.type or (field.type is int and value < 1):
+        if type(value := stored.get(field.name, "")) is not field.type or (field.type is int and value < 1):
             raise ValueError(f"the option {field.name} is missing or invalid")
     return DictionaryOptions(**{field.name: stored[field.name] for field in fields})

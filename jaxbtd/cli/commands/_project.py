@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbtd._core.model import BTD
 from jaxbtd._decompose.fit import Fit
 from jaxbtd._pictures.report import Table
 from jaxbtd._reuse.project import project_with_levels
@@ -40,7 +41,7 @@ def run(arguments: Namespace) -> None:
 
 def _project_into(folder: Path, file: TensorFile, arguments: Namespace) -> dict[str, Any]:
     model = load_model(arguments.model)
-    if not isinstance(model, jaxbtd.BTD):
+    if not isinstance(model, BTD):
         raise ValueError(
             f"{arguments.model} holds general terms: project needs a model made without --general"
         )
