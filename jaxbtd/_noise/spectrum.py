@@ -4,12 +4,14 @@ A threshold that chance sets is `SIGMAS` standard deviations of its statistic, o
 a largest singular value. Noise passes each about once in 5000 tests, or less often.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxbtd._core.contractions import divide, power
+from jaxbtd._core.contractions import divide, gram, power
 from jaxbtd._core.linalg import resolution, singular_values
 
 SIGMAS = 4.0
@@ -23,7 +25,6 @@ _CROWD, _WIDE_GAP = 5, 1.5
 _STEP = 3.0
 # So many rows and columns of a slice show its noise well enough.
 _WINDOW = 64
-_LONGEST_LINE, _ENOUGH_LINES = 512, 2048
 # Of the resolution: the energy that separating the maps leaves of each in the others.
 _TRACE = 1e-3
 
@@ -69,18 +70,20 @@ def is_correlated(samples: Inexact[Array, "S I J"], slices: Array) -> Bool[Array
     return concentration(samples).mean() > SIGMAS / jnp.sqrt(independent) + sum(samples.shape[1:]) / 100
 
 
-def crowding(residual: Inexact[Array, "I J K"]) -> Float[Array, " 3"]:
+def crowding(residual: Inexact[Array, "I J K"], enough: int = 128) -> Float[Array, " 3"]:
     """Along each axis, how many entries of noise like this are worth one independent entry.
 
     It is N trace(G^2) / trace(G)^2 for the covariance G of the axis' N entries, less what chance adds.
+    G is measured on about `enough` lines along that axis.
     """
 
     def along(axis: int) -> Array:
-        lines = jnp.moveaxis(residual, axis, 0)[:_LONGEST_LINE]
-        lines = lines.reshape(len(lines), -1)
-        lines = lines[:, :: lines.shape[1] // _ENOUGH_LINES | 1]  # an odd step does not keep to one column
-        covariance = divide(lines @ lines.conj().T, power(lines).sum())
-        return len(lines) * (power(covariance).sum() - 1 / lines.shape[1])
+        lines = jnp.moveaxis(residual, axis, 0)
+        first = math.ceil(lines.shape[1] / max(enough**0.5, enough / lines.shape[2]))
+        lines = lines[:, ::first]
+        lines = lines[:, :, :: math.ceil(lines[0].size / enough)].reshape(len(lines), -1)
+        products = gram(lines if len(lines) > lines.shape[1] else lines.T)
+        return len(lines) * (power(divide(products, power(lines).sum())).sum() - 1 / lines.shape[1])
 
     return jnp.maximum(jnp.stack([along(axis) for axis in range(3)]), 1)
 

@@ -28,6 +28,7 @@ from jaxbtd._solver.terms import Terms, terms_of
 _ROOM, _SPARE_TERMS = 32, 4
 # A search that can afford fewer steps is not begun. A polish gets a quarter of a search's work.
 _FEWEST_STEPS, _FEWEST_TO_POLISH = 100, 10
+_MANY_SLICES = 256
 
 
 def solve(problem: Problem, options: Options, seed: Array, energy: Array | None = None) -> Solution:
@@ -73,8 +74,11 @@ def searched(
     def improved(start: Solution) -> Solution:
         found = search(core, data.judge, first, ranks, exact, seed)
         steps = min(affordable_steps(data.target, room) // 4, _FEWEST_STEPS)
-        # The sweeps judge outliers anew, and pay less for the holes of a large tensor.
-        if problem.least_scale is not None or (problem.observed is not None and steps < _FEWEST_TO_POLISH):
+        # The sweeps judge outliers anew, and pay less for the holes of a large tensor and for many slices.
+        costly = problem.y.shape[2] > _MANY_SLICES or (
+            problem.observed is not None and steps < _FEWEST_TO_POLISH
+        )
+        if costly or problem.least_scale is not None:
             return polished(problem, adopted(data, core, found, start, exact, 0))
         return adopted(data, core, found, start, exact, max(steps, _FEWEST_TO_POLISH))
 

@@ -13,6 +13,7 @@ from jaxbtd._core.model import BTD, column_energies, reconstruct
 from jaxbtd._core.options import Options
 from jaxbtd._decompose.assemble import assemble
 from jaxbtd._decompose.fit import Fit
+from jaxbtd._noise.spectrum import crowding
 from jaxbtd._runtime.staging import stage
 from jaxbtd._runtime.tracing import scalar
 from jaxbtd._solver.canonical import canonical
@@ -86,7 +87,9 @@ _weigh_slices = stage()(weigh_slices)
 @stage()
 def _judge(problem: Problem, model: BTD) -> Judge:
     """The criterion when all that this model leaves is the data's own noise, misfit included."""
-    return weighed(problem, model, jnp.ones(len(model.c), problem.y.real.dtype), jnp.ones((), bool)).judge
+    data = weighed(problem, model, jnp.ones(len(model.c), problem.y.real.dtype), jnp.zeros((), bool))
+    # Misfit gathers in few places, so it takes many more lines to measure than noise does.
+    return data.judge._replace(crowding=crowding(data.residual(model), 4096))
 
 
 @stage()
