@@ -71,7 +71,7 @@ def four_passes(
         total = sample if total is None else NoiseSample(*map(np.add, total[:2], sample[:2]), *pairs[2:])
     c, sums = jax.tree.map(lambda *rows: np.concatenate(rows)[: shape[2]], *parts)
     model, found = canonical(BTD(a, b, c), solution.ranks, False)
-    solution = solution._replace(model=model, ranks=found, slice_weights=weights)
+    solution = solution._replace(model=model, ranks=found, slice_weights=known(weights)[: shape[2]])
     certain = is_certain(solution, None, room_for(shape, inner))[0]
     solution = solution._replace(doubt=scalar(0 if certain or solution.exceeds_caps else Doubt.UNFINISHED))
     noise = profile_within_slices(total, unit, scalar(shape[2]))

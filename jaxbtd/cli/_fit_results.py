@@ -23,7 +23,7 @@ from jaxbtd.io._memory import available_memory
 from jaxbtd.io._tensor_file import labels_of
 
 _FIGURES = (
-    *("relative_error", "noise", "settled", "advice", "converged", "iterations", "unique"),
+    *("relative_error", "noise", "settled", "doubt", "advice", "converged", "iterations", "unique"),
     *("cap_reached", "block_cap_reached", "rank_cap_reached"),
 )
 
@@ -53,7 +53,11 @@ def write_fit(job: Job, fit: jaxbtd.Fit, more: Additions, given_maps: bool = Fal
         write_levels(folder, known_levels(fit))
     if arguments.abundances:
         pictures += _write_abundances(job, fit, blocks)
-    warnings = [*more.warnings, *_warnings(job, fit)]
+    warnings = [
+        *[f"The fit is not settled. {fit.advice}"] * (not fit.settled),
+        *more.warnings,
+        *_warnings(job),
+    ]
     warnings += write_arrays_as_asked(arguments, folder, model, (folder / f"{name}.npy" for name in names))
 
     figures = {
@@ -85,13 +89,10 @@ def block_warnings(fit: jaxbtd.Fit) -> list[str]:
     return [] if fit.unique or fit.settled else [doubt]
 
 
-def _warnings(job: Job, fit: jaxbtd.Fit) -> list[str]:
-    warnings = [] if fit.settled else [f"The fit is not settled. {fit.advice}"]
-    if len(empty := np.flatnonzero(job.missing == math.prod(job.y.shape[:2]))):
-        warnings.append(
-            f"Nothing was observed in {counted(len(empty), 'slice')} ({listed(empty)}), so C is zero there."
-        )
-    return warnings
+def _warnings(job: Job) -> list[str]:
+    empty = np.flatnonzero(job.missing == math.prod(job.y.shape[:2]))
+    warning = f"Nothing was observed in {counted(len(empty), 'slice')} ({listed(empty)}), so C is zero there."
+    return [warning] if len(empty) else []
 
 
 def _noise_figures(profile: jaxbtd.NoiseProfile | None) -> dict[str, Any] | None:

@@ -146,7 +146,7 @@ def test_a_checkpoint_from_before_the_video_flags_resumes(command):
 
 
 def newer_version():
-    np.savez("out/checkpoint.npz", **dict(np.load("out/checkpoint.npz")) | {"format_version": 3})
+    np.savez("out/checkpoint.npz", **dict(np.load("out/checkpoint.npz")) | {"format_version": 4})
 
 
 @pytest.mark.parametrize(
@@ -170,7 +170,7 @@ def newer_version():
             "",
             "checkpoint-rows.npy is missing or damaged",
         ),
-        (newer_version, "", "version 3, from a newer jaxbtd"),
+        (newer_version, "", "version 4, from a newer jaxbtd"),
     ],
 )
 def test_a_checkpoint_that_does_not_fit_is_refused_by_name(command, refusal, change, flags, message):
