@@ -64,7 +64,7 @@ def couple(
         does not show it has rank 0 and a map of zeros, but keeps its column of C.
     """
     if not is_direct() or is_traced(ys, masks):
-        raise TypeError("couple chooses among fits, so it needs concrete data and cannot run under jit")
+        raise TypeError("couple chooses among fits, so it needs concrete input and cannot run under jit")
     given = _checked(ys, masks, max_blocks, max_rank, nonnegative, robust)
     posed = [_alone(y, mask, options.within(y.shape)) for y, mask, options in given]
     with one_blas_thread():

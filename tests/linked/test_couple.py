@@ -110,5 +110,5 @@ def test_bad_input_is_refused_by_name(ys, options, message):
 
 
 def test_it_says_that_it_cannot_be_traced():
-    with pytest.raises(TypeError, match="needs concrete data"):
+    with pytest.raises(TypeError, match="needs concrete input"):
         jax.jit(jaxbtd.couple)([np.ones(SHAPE)])
