@@ -91,6 +91,11 @@ class Judge(NamedTuple):
         taken = jnp.minimum(freedom, (jnp.sqrt(rows * cols) + jnp.sqrt(slices)) ** 2 / _MEAN_GAIN)
         return jnp.maximum((taken[1] - taken[0]) * self.crowding.prod() / self._freedom(place), 1)
 
+    def credible(self) -> "Judge":
+        """With white noise, if one term would take much of this noise: it is then blocks that were missed."""
+        taken = (self.excess() - 1) * _MEAN_GAIN * self._freedom(0)
+        return self._replace(crowding=jnp.where(LEEWAY * taken < self.entries, self.crowding, 1))
+
     def length(self, error: Array, model: Model) -> Float[Array, ""]:
         """The description length of a model that leaves this error."""
         place, energy = _columns(model)

@@ -64,10 +64,13 @@ def room_for(shape: tuple[int, ...], options: Options) -> int:
 
 
 def searched(
-    problem: Problem, start: Solution, ranks: Array, exact: bool, room: int, seed: Array
+    problem: Problem, start: Solution, ranks: Array, exact: bool, room: int, seed: Array, lenient: Array = NO
 ) -> Solution:
-    """The better of `start` and what a search finds with at most, or `exact`ly, these ranks."""
-    start, data, core, first = _prepare(start.weighing(problem), start, room)
+    """The better of `start` and what a search finds with at most, or `exact`ly, these ranks.
+
+    A `lenient` search takes whatever a coloured start leaves for noise.
+    """
+    start, data, core, first = _prepare(start.weighing(problem), start, room, lenient)
     if affordable_steps(core.target, room) < _FEWEST_STEPS:
         return start
 
@@ -95,9 +98,12 @@ def _trusted(quick: Solution, roomy: Array) -> Solution:
 
 
 @stage("compressing")
-def _prepare(problem: Problem, last: Solution, room: int) -> tuple[Solution, Weighed, Core, Terms]:
+def _prepare(
+    problem: Problem, last: Solution, room: int, lenient: Array
+) -> tuple[Solution, Weighed, Core, Terms]:
     """The last solution as it stands if nothing better is found, the data, its core, and the first terms."""
     data = weighed(problem, last.model, last.slice_weights, last.coloured & ~last.exceeds_caps)
+    data = data._replace(judge=select(lenient, data.judge, data.judge.credible()))
     core = core_of(data, last.model, room, len(last.ranks) + OVERSAMPLING, problem.observed is not None)
     doubts = {Doubt.TOO_SMALL: last.exceeds_caps, Doubt.MISFIT: last.misfit, Doubt.UNFINISHED: True}
     first = core.shrunk(terms_of(data.scaled(last.model), room), problem.y.shape)

@@ -15,7 +15,7 @@ from jaxbtd._decompose.assemble import assemble
 from jaxbtd._decompose.fit import Fit
 from jaxbtd._noise.spectrum import crowding
 from jaxbtd._runtime.staging import stage
-from jaxbtd._runtime.tracing import scalar
+from jaxbtd._runtime.tracing import YES, scalar
 from jaxbtd._solver.canonical import canonical
 from jaxbtd._solver.criterion import Judge
 from jaxbtd._solver.doubt import Doubt
@@ -209,7 +209,7 @@ class Ladder:
         if np.sum(solution.ranks) > self.room or min(self.y.shape) == 1:
             return solution
         room = min(self.room, _SMALL_ROOM) if np.sum(solution.ranks) < _SMALL_ROOM else self.room
-        return searched(self.problem, solution, ranks, exact, room, scalar(1, np.uint32))
+        return searched(self.problem, solution, ranks, exact, room, scalar(1, np.uint32), YES)
 
     def constrained(self, rung: Rung) -> Rung:
         """The model under the user's constraint, if there is one."""

@@ -86,3 +86,14 @@ def test_more_unknowns_than_entries_are_not_settled():
 def test_more_terms_than_any_axis_is_long():
     fit = jaxbtd.decompose(plant(0, (5, 5, 5), (1,) * 7, snr_db=50).y)
     assert found(fit.ranks) == (1,) * 7 and fit.settled
+
+
+def test_smooth_blocks_that_the_quick_answer_missed_are_not_taken_for_correlated_noise():
+    rng, shape = np.random.default_rng(8), (40, 16, 20)
+    rows, columns = np.linspace(0, 1, shape[0])[:, None], np.linspace(0, 1, shape[1])
+    peaks = [np.exp(-((rows - i) ** 2 + (columns - j) ** 2) / 0.1) for i, j in rng.uniform(0.1, 0.9, (4, 2))]
+    y = np.tensordot(peaks, rng.exponential(1, (20, 4)) * np.where(np.arange(20) < 3, 5, 1)[:, None], (0, 1))
+    y = np.minimum(y, np.quantile(y, 0.97))  # a detector that saturates
+    y = y * (1 + 0.02 * rng.standard_normal(shape)) + 0.03 * rng.standard_normal(shape)
+    fit = jaxbtd.decompose(y, mask=np.broadcast_to((rows > columns - 0.02)[..., None], shape))
+    assert len(found(fit.ranks)) >= 4 and fit.relative_error < 0.15 and not fit.settled
