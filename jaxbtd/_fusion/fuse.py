@@ -135,7 +135,7 @@ def _all_bands(c: np.ndarray, coarse: Image) -> np.ndarray:
 
 
 def _relation(pair: Pair, aligned: Aligned, parts: Components) -> tuple[np.ndarray, np.ndarray]:
-    """The (k, K) response, and the (k,) mismatch. A sharp band that is all holes has neither."""
+    """The (k, K) response, and the (k,) mismatch. A sharp band that is constant or empty has neither."""
     coarse, sharp = pair.coarse, pair.sharp
     found = response(
         parts.maps, resized(aligned.sharp.view(sharp.values.dtype), *aligned.sides), aligned.trusted

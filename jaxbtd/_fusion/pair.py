@@ -11,7 +11,7 @@ _SIDES = "rows", "columns"
 
 
 class Image(NamedTuple):
-    """The bands that were measured at all, each over its largest entry."""
+    """The bands that tell anything, each over its largest entry."""
 
     values: np.ndarray
     """Zero in the holes, until they are filled."""
@@ -104,6 +104,11 @@ def _operator(
     return given.astype(complex if given.dtype.kind == "c" else float)
 
 
+def _varying(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    bands = zip(np.moveaxis(values, 2, 0), np.moveaxis(observed, 2, 0), strict=True)
+    return np.array([((own := band[seen]) != own[:1]).any() for band, seen in bands])
+
+
 def _image(given: np.ndarray, unmasked: np.ndarray | None, name: str, dtype: np.dtype) -> Image:
     values = given.astype(np.result_type(given, dtype), order="C")
     observed = ~np.isnan(values) if unmasked is None else unmasked & ~np.isnan(values)
@@ -125,6 +130,8 @@ def _image(given: np.ndarray, unmasked: np.ndarray | None, name: str, dtype: np.
         raise ValueError(
             f"{name} reaches {peak:.1e}, which {dtype} cannot hold: rescale it, or turn on jax_enable_x64"
         )
+    if name == "sharp" and (varying := _varying(values, observed)).any():
+        present = varying  # a constant band shows no detail, and its roundoff would pass for some
     units = np.where(peaks > 0, peaks, nonzero(peaks.max()))
     values /= units
     if not present.all():
