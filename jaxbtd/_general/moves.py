@@ -47,8 +47,8 @@ def added(problem: Problem, fitted: Fitted, _: object = None) -> Iterator[Propos
             yield length, [*fitted.parts, term]
 
 
-def _widened(part: Term, axes: Sequence[int], residual: np.ndarray) -> Term:
-    """The term with one more column along each of these axes, from a few rounds of power iteration."""
+def _widened(part: Term, axes: Sequence[int], residual: np.ndarray) -> tuple[Term, float]:
+    """The term with one more column along each of these axes, by power iteration, and the energy it gains."""
     factors: list[Any] = [None if axis in axes else own for axis, own in enumerate(part.factors)]
     for axis in [*axes] * min(len(axes), _POWER_ROUNDS):
         others = [None if own is None or n == axis else own.T.conj() for n, own in enumerate(factors)]
@@ -56,8 +56,9 @@ def _widened(part: Term, axes: Sequence[int], residual: np.ndarray) -> Term:
         column = _leading_vector(rows - old @ (old.T.conj() @ rows))
         factors[axis] = np.hstack([old, np.linalg.qr(np.column_stack([old, column]))[0][:, -1:]])
     core = multiply(residual, [factor.T.conj() for factor in factors])
+    gain = energy(core)  # as a difference of two energies it would drown in roundoff
     core[tuple(map(slice, part.core.shape))] += part.core
-    return Term(core, factors)
+    return Term(core, factors), gain
 
 
 def _leading_vector(rows: np.ndarray) -> np.ndarray:
@@ -74,8 +75,8 @@ def faint(problem: Problem, fitted: Fitted, _: np.random.Generator) -> Iterator[
     parts, order, residual = fitted.parts, problem.y.ndim, fitted.residual / problem.seen
 
     def proposal(part: Term, others: list[Term], axes: Sequence[int]) -> Proposal:
-        wider = _widened(part, axes, residual)
-        error = fitted.error - problem.seen * (energy(wider.core) - energy(part.core))
+        wider, gain = _widened(part, axes, residual)
+        error = fitted.error - problem.seen * gain
         return float(problem.length(error, problem.parameters([*others, wider]))), [*others, wider]
 
     for place, part in enumerate(parts):
