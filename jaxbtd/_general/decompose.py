@@ -166,4 +166,4 @@ def _assemble(
     figures = noise, (fitted.error / problem.entries) ** 0.5, energies / (energies.sum() or 1)
     flags = fitted.converged, *reached, not reason
     fields = model, ranks, *(np.asarray(x, real.dtype) for x in figures), *map(np.bool_, flags)
-    return GeneralFit._make([*jax.device_put(fields), Sentence(reason)])
+    return GeneralFit._make([*jax.device_put(fields), Sentence(reason) if reason else None])

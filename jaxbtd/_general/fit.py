@@ -35,8 +35,8 @@ class GeneralFit(NamedTuple):
     """Some term has rank `max_rank` along an axis that has room for a higher one."""
     settled: Bool[Array, ""]
     """No rival model fits about as well, the terms are locally determined, and the rest looks like noise."""
-    doubt: str
-    """Why the fit is not settled, and what to do. Empty if it is."""
+    advice: str | None
+    """Why the fit is not settled, and what to do. None if it is."""
 
     def __repr__(self) -> str:
         rows = "relative_error noise", "converged settled", "block_cap_reached rank_cap_reached"
@@ -45,7 +45,7 @@ class GeneralFit(NamedTuple):
             live = [tuple(row) for row in self.ranks.tolist() if any(row)]
             absent = f" and {len(self.ranks) - len(live)} absent" * (len(live) < len(self.ranks))
             text = text.replace(f"ranks={brief(self.ranks)}", f"ranks={live}{absent}")
-        return f"{text}\nNot settled: {self.doubt}" if self.doubt else text
+        return f"{text}\nNot settled: {self.advice}" if self.advice else text
 
     @property
     def cap_reached(self) -> Bool[Array, ""]:

@@ -108,7 +108,7 @@ def _write(
 
         pictures = [terms_picture(model, file.axes), misfit_picture(y - estimate, file.axes, file.units)]
     doubt = re.sub(
-        r"max_\w+|(?<=pass )ranks|(?<=out )ranks", lambda name: flag_text(name[0], True), fit.doubt
+        r"max_\w+|(?<=pass )ranks|(?<=out )ranks", lambda name: flag_text(name[0], True), fit.advice or ""
     )
     warnings = [
         *file.warnings,
@@ -130,6 +130,7 @@ def _write(
         "ranks": model_ranks(model),
         "energy_share": fit.energy_share[: len(parts)],
         **{name: getattr(fit, name) for name in _FIGURES},
+        "advice": doubt or None,
         "warnings": warnings,
         "options": {name: getattr(arguments, name) for name in _OPTIONS},
         "seconds": round(time.perf_counter() - started, 3),

@@ -39,7 +39,7 @@ def fit(planted):
 def test_the_terms_their_ranks_and_the_noise_are_found(planted, fit):
     assert found_ranks(fit) == RANKS and max(term_errors(planted.terms, fit)) < 0.02
     assert fit.noise == pytest.approx(planted.sigma, rel=0.05)
-    assert fit.settled and fit.converged and not fit.cap_reached and not fit.doubt
+    assert fit.settled and fit.converged and not fit.cap_reached and not fit.advice
     assert fit.model.cores.shape == (3, 4, 4, 4, 4) and fit.model.cores.dtype == np.float32
 
 
@@ -86,19 +86,19 @@ def test_given_ranks_are_kept_even_if_others_are_better(plant):
     ranks = [(1, 1, 1, 1), (2, 2, 1, 1), (4, 4, 4, 4)]  # padded as CAPS are
     fit = general.decompose(plant(SHAPE, RANKS).y, ranks=[*ranks, (0, 0, 0, 0)])
     assert found_ranks(fit) == ranks and fit.relative_error < 0.032
-    assert not fit.settled and "leave out ranks" in fit.doubt
+    assert not fit.settled and "leave out ranks" in fit.advice
 
 
 def test_caps_that_are_too_low_are_named(plant):
     fit = general.decompose(plant(SHAPE, RANKS).y, max_blocks=1, max_rank=1)
     assert fit.block_cap_reached and fit.rank_cap_reached and found_ranks(fit) == [(1, 1, 1, 1)]
-    assert not fit.settled and repr(fit).endswith(f"Not settled: {fit.doubt}") and "max_rank" in fit.doubt
+    assert not fit.settled and repr(fit).endswith(f"Not settled: {fit.advice}") and "max_rank" in fit.advice
 
 
 def test_a_slice_that_was_never_seen_unsettles_the_fit(planted):
     seen = (np.arange(SHAPE[0]) > 0).reshape(-1, 1, 1, 1)
     fit = general.decompose(planted.y, mask=seen, **CAPS)
-    assert found_ranks(fit) == RANKS and not fit.settled and "observe more" in fit.doubt
+    assert found_ranks(fit) == RANKS and not fit.settled and "observe more" in fit.advice
 
 
 def test_complex_terms_wider_than_the_cap_together_are_found_with_holes(plant, x64):
