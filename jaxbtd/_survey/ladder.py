@@ -141,7 +141,7 @@ class Ladder:
                 for rival, shares in rivals
                 if rival.size[1] < rung.size[1]
             )
-            return all(other > length for other in smaller)
+            return rung.blocks > 0 and all(other > length for other in smaller)
 
         if settled:  # it has no rival, and leaves nothing for a larger model
             earning = [*(rung for rung in rungs if rung.size < (own.blocks, 0) and earns(rung)), own]
