@@ -139,6 +139,14 @@ SOLVERS = {
     "general": Solver(general_terms, False),
     "separate": Solver(separate, False, tones),
 }
+TOLD_THE_TRUTH = (
+    "decompose(c=)",
+    "decompose(bases=)",
+    "project",
+    "uncertainty",
+    "tracker(bases=)",
+    "irls and rls",
+)
 each_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 
 
@@ -167,6 +175,13 @@ def test_the_data_sets_the_precision_under_x64_and_strict_promotion(solver, dtyp
         assert (
             precisions(result) == {bits} and estimate.dtype == dtype and error(solver, estimate, dtype) < 0.03
         )
+
+
+@pytest.mark.parametrize("name", [name for name in SOLVERS if name not in TOLD_THE_TRUTH])
+def test_data_with_no_real_part_is_not_taken_for_zeros(name):
+    solver = SOLVERS[name]
+    with other_peoples_jax():
+        assert error(solver, np.asarray(solver.solve(1j * solver.data(float).y)[1]) / 1j, float) < 0.03
 
 
 @each_solver

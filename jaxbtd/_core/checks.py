@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbtd._core.contractions import any_nonzero
 from jaxbtd._runtime.tracing import scalar
 
 _ALIGNMENT = 64
@@ -153,7 +154,7 @@ def refuse_unusable(
     missing = f"if they are missing, pass mask=numpy.isfinite({name})"
     advice = advice or (missing if mask is None else "mask them out as well")
     check_finite(values if isinstance(given, Array) else original, name, advice)
-    if not jnp.isfinite(values).all() or (original.any() and not values.any()):
+    if not jnp.isfinite(values).all() or (original.any() and not any_nonzero(values)):
         raise ValueError(
             f"{name} reaches {np.abs(original).max():.1e}, which {data.dtype} cannot hold: "
             "rescale it, or turn on jax_enable_x64"

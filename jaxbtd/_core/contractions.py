@@ -1,6 +1,7 @@
 """Products of tensors and factors. None forms a Khatri-Rao product."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,11 @@ from jaxtyping import Array, Float, Inexact
 def power(x: Array) -> Array:
     """Squared magnitude of each entry."""
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+
+
+def any_nonzero(x: Any, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> Any:
+    """`x.any(axis)`, which in JAX overlooks an entry that is purely imaginary."""
+    return (x != 0).any(axis, keepdims=keepdims)
 
 
 @partial(jax.jit, inline=True)  # traced once for each shape, not at each of its many calls

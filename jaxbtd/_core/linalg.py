@@ -56,7 +56,7 @@ def _svd(x: Array) -> tuple[Array, ...]:
 
 def _svd_unless_zero(x: Array) -> tuple[Array, ...]:
     size = min(x.shape)
-    return lax.cond(x.any(), _svd, lambda x: (x[:, :size], x[0, :size].real, x[:size]), x)
+    return lax.cond((x != 0).any(), _svd, lambda x: (x[:, :size], x[0, :size].real, x[:size]), x)
 
 
 svd = _unbatched_on_cpu(_svd)

@@ -8,7 +8,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxbtd._core.checks import check_factors, is_traced
-from jaxbtd._core.contractions import column_energy, divide, mix_maps, multiply_factors, norm, power
+from jaxbtd._core.contractions import (
+    any_nonzero,
+    column_energy,
+    divide,
+    mix_maps,
+    multiply_factors,
+    norm,
+    power,
+)
 from jaxbtd._core.display import listing
 from jaxbtd._runtime.tracing import precise_jit
 
@@ -87,7 +95,7 @@ def compact(model: BTD, tol: float = NEGLIGIBLE) -> BTD:
     if is_traced(model):
         raise TypeError("compact changes shapes, so it cannot run under jit or vmap: use prune there")
     pruned = jax.device_get(prune(model, tol))
-    live = pruned.a.any(1)
+    live = any_nonzero(pruned.a, 1)
     blocks = live.any(1)
     columns = np.argsort(~live[blocks], 1, stable=True)[:, None, : live.sum(1).max(initial=0)]
     a, b = (jnp.asarray(np.take_along_axis(factor[blocks], columns, 2)) for factor in pruned[:2])

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxbtd._core.contractions import (
+    any_nonzero,
     column_energy,
     combine_slices,
     correlate_slices,
@@ -76,7 +77,7 @@ def update_factors(a: Array, b: Array, combined: Array, c_gram: Array, solve: So
 
 def update_blocks(a: Array, b: Array, combined: Array, c_gram: Array, solve: Solve) -> tuple[Array, Array]:
     """`update_factors` for one live block after another. Its systems are L x L and not RL x RL."""
-    live = b.any((1, 2))
+    live = any_nonzero(b, (1, 2))
     live_first = jnp.argsort(~live)
 
     def update(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

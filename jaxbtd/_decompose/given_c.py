@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
 from jaxbtd._core.checks import check_finite, is_traced, unmask, working_dtype
-from jaxbtd._core.contractions import divide, gram, multiply_factors, norm, phase
+from jaxbtd._core.contractions import any_nonzero, divide, gram, multiply_factors, norm, phase
 from jaxbtd._core.model import BTD
 from jaxbtd._core.options import Options
 from jaxbtd._core.solves import nonnegative
@@ -72,7 +72,7 @@ def _directions(c: Array, blocks: int) -> tuple[Array, Array]:
     """C with unit columns and this many of them, and whether it can be used."""
     finite = jnp.isfinite(c).all()
     c = jnp.where(finite, divide(c, norm(c, 0)), 0)
-    usable = finite & independent(gram(c), c.any(0))
+    usable = finite & independent(gram(c), any_nonzero(c, 0))
     return resize(c * usable, blocks, 1), usable
 
 
@@ -121,7 +121,7 @@ def _positive(model: BTD, ranks: Array) -> BTD:
 def _in_given_order(model: BTD, ranks: Array, c: Array, nonnegative: bool) -> tuple[BTD, Array, Array]:
     """The canonical form, except that C fixes the order and the signs. Also the ranks and the parameters."""
     a, b, scale = unit_maps(model.a, model.b, ranks, nonnegative)
-    ranks = (a.any(1) & b.any(1)).sum(1, dtype=jnp.int32)
+    ranks = (any_nonzero(a, 1) & any_nonzero(b, 1)).sum(1, dtype=jnp.int32)
     model = BTD(a, b * phase(scale)[:, None, None], c * jnp.abs(scale))
     return model, ranks, parameter_count(ranks, (a.shape[1], b.shape[1], 1))
 

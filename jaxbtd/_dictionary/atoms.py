@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbtd._core import solves
-from jaxbtd._core.contractions import column_energy, divide, gram, multiply_factors, power
+from jaxbtd._core.contractions import any_nonzero, column_energy, divide, gram, multiply_factors, power
 from jaxbtd._core.updates import solve_ridge, update_factors
 from jaxbtd._dictionary.state import Slots
 from jaxbtd._noise.spectrum import LEEWAY, SIGMAS, count_above_noise
@@ -72,7 +72,7 @@ def cut(slots: Slots, nonnegative: bool) -> Slots:
     if nonnegative:
         a, b = _nonnegative_factors(slots, a, b)
     scale = divide(1, jnp.sqrt(power(multiply_factors(a, b)).sum((1, 2), keepdims=True)))
-    ranks = (a.any(1) & b.any(1)).sum(1, dtype=jnp.int32)
+    ranks = (any_nonzero(a, 1) & any_nonzero(b, 1)).sum(1, dtype=jnp.int32)
     return slots._replace(mean=slots.mean * scale, directions=directions, a=a * scale, b=b, ranks=ranks)
 
 
@@ -80,7 +80,7 @@ def _nonnegative_factors(slots: Slots, a: Array, b: Array) -> tuple[Array, Array
     """The last factors, fitted to the new means. A new rank starts from the singular vectors a and b."""
     positive, negative = (column_energy((s * a).clip(0)) * column_energy((s * b).clip(0)) for s in (1, -1))
     sign = jnp.where(positive >= negative, 1, -1)[:, None]
-    same = (slots.ranks == b.any(1).sum(1))[:, None, None]
+    same = (slots.ranks == any_nonzero(b, 1).sum(1))[:, None, None]
     start = jnp.where(same, slots.a, (sign * a).clip(0)), jnp.where(same, slots.b, (sign * b).clip(0))
 
     def improve(factors: tuple[Array, Array], mean: Array) -> tuple[Array, Array]:
@@ -90,4 +90,4 @@ def _nonnegative_factors(slots: Slots, a: Array, b: Array) -> tuple[Array, Array
 
     a, b = lax.fori_loop(0, 3, lambda _, factors: jax.vmap(improve)(factors, slots.mean), start)
     size = jnp.sqrt(column_energy(b))[:, None]
-    return a * size, divide(b, size) * a.any(1, keepdims=True)
+    return a * size, divide(b, size) * any_nonzero(a, 1, keepdims=True)

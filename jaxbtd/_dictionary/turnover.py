@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbtd._core.contractions import divide, power
+from jaxbtd._core.contractions import any_nonzero, divide, power
 from jaxbtd._dictionary.atoms import UNSEEN_WEIGHT, unit
 from jaxbtd._dictionary.pursuit import Coder, no_codes, pursue
 from jaxbtd._dictionary.state import DictionaryOptions, Internals, Slots
@@ -91,7 +91,7 @@ def _seeded(
     hope = jnp.where(alive, divide(slots.worth + slots.promise, slots.age), -jnp.inf)[atoms:]
     standing = jnp.pad(jnp.argsort(jnp.argsort(hope)), (atoms, 0))
     seeds = unit(residual).reshape(-1, *shape[1:])
-    promise = jnp.where(seeds.any((1, 2)), concentration(seeds), -jnp.inf)
+    promise = jnp.where(any_nonzero(seeds, (1, 2)), concentration(seeds), -jnp.inf)
     seed = jnp.argsort(-promise)[standing]
     poor = ~alive | (standing < options.candidates // _RENEWED)
     seeded = (jnp.arange(len(alive)) >= atoms) & poor & (promise[seed] > -jnp.inf)

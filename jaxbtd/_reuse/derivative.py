@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbtd._core.contractions import correlate_slices, divide, mix_maps, multiply_factors, norm, power
+from jaxbtd._core.contractions import (
+    any_nonzero,
+    correlate_slices,
+    divide,
+    mix_maps,
+    multiply_factors,
+    norm,
+    power,
+)
 from jaxbtd._core.linalg import resolution
 from jaxbtd._core.model import BTD
 from jaxbtd._core.updates import solve_ridge
@@ -63,7 +71,7 @@ def _smooth_fields(
     energies = power(c).sum(0) * power(maps).sum((1, 2))
     return {
         "model": BTD(a, b, c * divide(unit, sizes)),
-        "noise": unit * _root(divide(variance.sum(), y.any((0, 1)).sum(dtype=unit.dtype))),
+        "noise": unit * _root(divide(variance.sum(), any_nonzero(y, (0, 1)).sum(dtype=unit.dtype))),
         "slice_noise": unit * _root(variance),
         "relative_error": _root(divide(errors.sum(), power(y).sum())),
         "energy_share": divide(energies, energies.sum()),

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxbtd._core.checks import as_data, as_mask, as_model_for, is_traced, refuse_unusable, unmask
-from jaxbtd._core.contractions import divide, multiply_factors, norm
+from jaxbtd._core.contractions import any_nonzero, divide, multiply_factors, norm
 from jaxbtd._core.model import BTD
 from jaxbtd._core.options import Options, checked_options
 from jaxbtd._decompose.assemble import assemble
@@ -127,7 +127,13 @@ def _unit_blocks(a: Array, b: Array, caps: Options) -> tuple:
     a, b = (resize(resize(jnp.where(finite, x, 0), caps.max_blocks), caps.max_rank, 2) for x in (a, b))
     sizes = norm(multiply_factors(a, b), (1, 2))
     a = divide(a, sizes[:, None, None])
-    return (a, b), multiply_factors(a, b), sizes, (a.any(1) & b.any(1)).sum(1, dtype=jnp.int32), finite
+    return (
+        (a, b),
+        multiply_factors(a, b),
+        sizes,
+        (any_nonzero(a, 1) & any_nonzero(b, 1)).sum(1, dtype=jnp.int32),
+        finite,
+    )
 
 
 @stage()

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxbtd._core.checks import check_finite, is_traced, unmask, working_dtype
-from jaxbtd._core.contractions import divide, norm
+from jaxbtd._core.contractions import any_nonzero, divide, norm
 from jaxbtd._core.linalg import svd
 from jaxbtd._core.model import BTD
 from jaxbtd._runtime.staging import stage
@@ -51,7 +51,7 @@ def _checked(basis: Any, axis: int, shape: tuple[int, ...]) -> Any:
             f"it needs ({shape[axis]}, P), a column for each feature"
         )
     check_finite(basis, name, "all of it must be known")
-    if not is_traced(basis) and not basis.any():
+    if not is_traced(basis) and not any_nonzero(basis):
         raise ValueError(f"{name} is all zeros, so it spans nothing: None leaves an axis free")
     return basis
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxbtd._core.contractions import divide, multiply_factors, phase, power
+from jaxbtd._core.contractions import any_nonzero, divide, multiply_factors, phase, power
 from jaxbtd._core.linalg import map_triplets
 from jaxbtd._core.model import BTD
 from jaxbtd._runtime.staging import stage
@@ -51,5 +51,5 @@ def unit_maps(a: Array, b: Array, ranks: Array, nonnegative: bool) -> tuple[Arra
 def _by_energy(a: Array, b: Array, scale: Array, c: Array) -> tuple[BTD, Array]:
     c = c * scale
     order = jnp.argsort(-power(c).sum(0))
-    a, b = ((factor * c.any(0)[:, None, None])[order] for factor in (a, b))
-    return BTD(a, b, c[:, order]), a.any(1).sum(1, dtype=jnp.int32)
+    a, b = ((factor * any_nonzero(c, 0)[:, None, None])[order] for factor in (a, b))
+    return BTD(a, b, c[:, order]), any_nonzero(a, 1).sum(1, dtype=jnp.int32)

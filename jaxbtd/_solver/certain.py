@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxbtd._core.contractions import (
+    any_nonzero,
     column_energy,
     combine_slices,
     divide,
@@ -45,7 +46,7 @@ def is_certain(
 
     def stand_apart(own: Array, other: Array) -> Array:
         energy = _apart(join(own)).reshape(len(own), -1) * column_energy(other) * precision
-        return ((energy > noise_edge(rows, cols)) | ~own.any(1)).all()
+        return ((energy > noise_edge(rows, cols)) | ~any_nonzero(own, 1)).all()
 
     unique = (blocks <= 1) | (stand_apart(a, b) if rows >= cols else stand_apart(b, a))
     if observed is not None:  # a block that lives in the holes is not what its energy says

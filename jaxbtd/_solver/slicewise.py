@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxbtd._core.contractions import correlate_slices, divide, map_gram, mix_maps, power
+from jaxbtd._core.contractions import any_nonzero, correlate_slices, divide, map_gram, mix_maps, power
 from jaxbtd._core.linalg import resolution
 from jaxbtd._core.solves import least_squares, nonnegative
 from jaxbtd._core.updates import solve_ridge
@@ -68,4 +68,4 @@ def best_c(
 
     c, rounds, converged = fixed_point(improve, jnp.zeros((y.shape[2], len(maps)), y.dtype), _MAX_ROUNDS)
     grams = map_gram(maps)[None] if problem.observed is None else slice_grams(maps, problem.observed)
-    return c, rounds, converged, jax.vmap(independent, (0, None))(grams, maps.any((1, 2))).all()
+    return c, rounds, converged, jax.vmap(independent, (0, None))(grams, any_nonzero(maps, (1, 2))).all()

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxbtd._core.contractions import divide, power
+from jaxbtd._core.contractions import any_nonzero, divide, power
 from jaxbtd._core.linalg import resolution, svd
 from jaxbtd._core.model import BTD, reconstruct
 from jaxbtd._core.options import Options
@@ -50,7 +50,7 @@ def solve_within(problem: Problem, bases: Maps, options: Options, seed: Array) -
         return _judged(problem, bases, core, solution)
     frames = _frames(problem.observed, bases)
     if is_direct():  # the solver would take empty rows for quiet ones
-        frames = tuple(x if x is None else x[:, : max(x.any(0).sum(), 1)] for x in known(frames))
+        frames = tuple(x if x is None else x[:, : max(any_nonzero(x, 0).sum(), 1)] for x in known(frames))
     shape = widths(frames, problem.y.shape)
     caps = options.within(shape)
 
@@ -127,7 +127,9 @@ def _refined(
 @stage("measuring the fit")
 def _judged(problem: Problem, bases: Maps, core: Inexact[Array, "P Q S"], solution: Solution) -> Within:
     """The solution is in doubt if it leaves more outside the spans than the noise within them."""
-    counts = [size if x is None else x.any(0).sum() for x, size in zip(bases, core.shape, strict=True)]
+    counts = [
+        size if x is None else any_nonzero(x, 0).sum() for x, size in zip(bases, core.shape, strict=True)
+    ]
     shape, y = jnp.array(counts, jnp.int32), problem.y
     inside, energy = power(core - reconstruct(solution.model)).sum(), power(y).sum()
     if problem.observed is None:

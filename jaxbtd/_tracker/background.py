@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxbtd._core.contractions import divide, mix_maps, multiply_factors, power
+from jaxbtd._core.contractions import any_nonzero, divide, mix_maps, multiply_factors, power
 from jaxbtd._core.model import BTD, reconstruct
 from jaxbtd._core.options import Options
 from jaxbtd._noise.outliers import typical_size
@@ -51,17 +51,17 @@ def _at_least_usual(noise: Array, problem: Problem, rounding: Array) -> Array:
 def _emptied(problem: Problem, model: BTD, rounding: Array) -> tuple[Array, Bool[Array, "I J K"]]:
     """The frames with the background in place of what moves, and the entries that show the background."""
     y, maps = problem.y, multiply_factors(model.a, model.b)
-    observed = (jnp.asarray(problem.observed) > 0) & y.any((0, 1))
+    observed = (jnp.asarray(problem.observed) > 0) & any_nonzero(y, (0, 1))
     shift, noise = commonest(y - mix_maps(maps, model.c), observed)
     noise = _at_least_usual(noise, problem, rounding)
-    usual = divide(model.c.sum(0), y.any((0, 1)).sum(dtype=noise.dtype))
+    usual = divide(model.c.sum(0), any_nonzero(y, (0, 1)).sum(dtype=noise.dtype))
     maps += divide(usual.conj(), power(usual).sum())[:, None, None] * shift
     c = jax.vmap(lambda y, seen, c: light(y, seen, maps, noise, c)[0], (2, 2, 0))(y, observed, model.c)
     estimate = mix_maps(maps, c)
     squares = squared(y - estimate, noise[..., None])
     outliers = jax.vmap(standing_out, 2, 2)(squares, observed.astype(noise.dtype))[1]
     inliers = observed & ~outliers & (squares < MOST_FOR_A_MAP)
-    return jnp.where(inliers, y, estimate * y.any((0, 1))), inliers
+    return jnp.where(inliers, y, estimate * any_nonzero(y, (0, 1))), inliers
 
 
 @stage()
@@ -75,7 +75,7 @@ def _judged(
     noise = _at_least_usual(noise, problem, rounding)
     typical = typical_size(noise)
     solution = solution._replace(
-        slice_weights=divide(problem.y.any((0, 1)).astype(typical.dtype), typical),
+        slice_weights=divide(any_nonzero(problem.y, (0, 1)).astype(typical.dtype), typical),
         pixel_weights=jnp.ones_like(noise),
         pixel_noise=jnp.maximum(noise / typical, LOWEST_LEVEL),
     )

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
-from jaxbtd._core.contractions import divide, map_gram, multiply_factors, power
+from jaxbtd._core.contractions import any_nonzero, divide, map_gram, multiply_factors, power
 from jaxbtd._core.linalg import orthonormal_columns
 from jaxbtd._core.model import BTD
 from jaxbtd._solver.canonical import balance
@@ -33,7 +33,7 @@ def normalize(model: BTD, nonnegative: bool) -> BTD:
 
 def install(a: Array, b: Array, awake: Bool[Array, " R"], last_maps: Inexact[Array, "R I J"]) -> Blocks:
     """The blocks with these normalized factors."""
-    ranks, maps = (a.any(1) & b.any(1)).sum(1, dtype=jnp.int32), multiply_factors(a, b)
+    ranks, maps = (any_nonzero(a, 1) & any_nonzero(b, 1)).sum(1, dtype=jnp.int32), multiply_factors(a, b)
     live = ranks > 0
     inverses = inverse_grams(map_gram(maps), live, awake & live)
     return Blocks(a, b, ranks, jnp.where(live[:, None, None], maps, last_maps), awake & live, inverses)

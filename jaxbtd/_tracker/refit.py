@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbtd._core.contractions import divide, mix_maps, power
+from jaxbtd._core.contractions import any_nonzero, divide, mix_maps, power
 from jaxbtd._core.model import BTD
 from jaxbtd._runtime.staging import stage
 from jaxbtd._runtime.tracing import known, select
@@ -55,7 +55,7 @@ def _old_and_new(inner: Internals, options: TrackerOptions) -> tuple[Array, Arra
     basis = compressor(past.c, keep)
     old = (past.slices - mix_maps(inner.blocks.maps, past.c * ~keep)) @ basis.conj()
     filled, _ = fresh.fill(mix_maps(inner.blocks.maps, inner.pending.c))
-    return old, jnp.concatenate([old, filled * fresh.y.any((0, 1))], 2)
+    return old, jnp.concatenate([old, filled * any_nonzero(fresh.y, (0, 1))], 2)
 
 
 @stage()
@@ -65,13 +65,13 @@ def _evidence(
     """The problem to restart from, the times of its slices, how many it stands for, and their rounding."""
     past, fresh, slots = inner.past, pending_problem(inner, options), options.max_blocks
     # The new blocks come first: if the caps cannot hold both, the past goes.
-    kept = old.any() & ~(inner.plan.alarmed & (span.clear_dimension() > slots))
+    kept = any_nonzero(old) & ~(inner.plan.alarmed & (span.clear_dimension() > slots))
     # A past that is shorter than the pending slices adds little, and may be made of the same ones.
     kept &= inner.plan.alarmed | (past.memory > inner.watch.pending)
     old *= kept
     problem = Problem(jnp.concatenate([old, fresh.y], 2))
     if fresh.observed is not None:
-        observed = jnp.concatenate([jnp.broadcast_to(old.any((0, 1)), old.shape), fresh.observed], 2)
+        observed = jnp.concatenate([jnp.broadcast_to(any_nonzero(old, (0, 1)), old.shape), fresh.observed], 2)
         least_scale = None if fresh.least_scale is None else jnp.pad(fresh.least_scale, (slots, 0), "edge")
         problem = Problem(problem.y * observed, observed, least_scale)
     times = jnp.arange(1 - slots, 1 + options.capacity, dtype=past.memory.dtype).clip(0)

@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbtd._core.contractions import (
+    any_nonzero,
     combine_slices,
     divide,
     mix_maps,
@@ -172,7 +173,9 @@ def _sweep(past: Past, model: BTD, old: Blocks, options: TrackerOptions) -> BTD:
         return jnp.where(capped, c, least_squares(gram, rhs, c))
 
     # Young pixels may lie outside the cone of the factors, which then turn slowly.
-    new = (model.a.any(1) != old.a.any(1)).any() | (past.share is not None and past.share.min() < 1)
+    new = (any_nonzero(model.a, 1) != any_nonzero(old.a, 1)).any() | (
+        past.share is not None and past.share.min() < 1
+    )
     sweeps = jnp.where(new, _SWEEPS_FOR_NEW_NONNEGATIVE_FACTORS, 2)
     return lax.fori_loop(
         0, sweeps, lambda _, m: sweep(past.slices, m, nonnegative, solve_c, update=update).model, model

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxbtd._core.contractions import divide, gram, map_gram, mix_maps, multiply_factors, power
+from jaxbtd._core.contractions import any_nonzero, divide, gram, map_gram, mix_maps, multiply_factors, power
 from jaxbtd._core.model import BTD, reconstruct
 from jaxbtd._noise.outliers import typical_size
 from jaxbtd._runtime.staging import stage
@@ -58,7 +58,7 @@ def _without_drift(model: BTD, times: Float[Array, " K"]) -> BTD:
 
 def _resting(inner: Internals, model: BTD) -> Bool[Array, " R"]:
     """Old blocks that the slices do not show. They sleep on in their slots, unless new ones explain them."""
-    old, live = inner.blocks, model.c.any(0)
+    old, live = inner.blocks, any_nonzero(model.c, 0)
     maps = multiply_factors(model.a, model.b)
     overlap = jnp.tensordot(maps.conj(), old.maps, ((1, 2), (1, 2)))
     explained = (overlap.conj() * (inverse_grams(map_gram(maps), live, live)[0] @ overlap)).sum(0).real
@@ -131,7 +131,7 @@ def _adopt(
     options: TrackerOptions,
 ) -> tuple[Internals, BTD]:
     model = _without_drift(solution.model, times)
-    model = into_slots(model, model.c.any(0), inner.blocks.maps)
+    model = into_slots(model, any_nonzero(model.c, 0), inner.blocks.maps)
     image = is_image(solution) & options.robust
     resting, old = _resting(inner, model) & ~image, inner.blocks
     blocks = install(*select(resting[:, None, None], (old.a, old.b), (model.a, model.b)), ~resting, old.maps)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxbtd._core.contractions import multiply_factors, phase, power
+from jaxbtd._core.contractions import any_nonzero, multiply_factors, phase, power
 from jaxbtd._core.model import BTD
 
 # The squared cosine from which two maps are the same block, changed.
@@ -28,7 +28,7 @@ def _assign_slots(
 def into_slots(model: BTD, live: Array, last_maps: Inexact[Array, "R I J"]) -> BTD:
     """Order the blocks by slot, each with the sign of the map that it continues."""
     overlap = jnp.tensordot(multiply_factors(model.a, model.b).conj(), last_maps, ((1, 2), (1, 2)))
-    order = _assign_slots(power(overlap), live, ~last_maps.any((1, 2)))
+    order = _assign_slots(power(overlap), live, ~any_nonzero(last_maps, (1, 2)))
     matched = jnp.diagonal(overlap[order])
     turn = phase(matched * (power(matched) > _SAME_BLOCK))
     return BTD(model.a[order] * turn[:, None, None], model.b[order], model.c[:, order] * turn.conj())

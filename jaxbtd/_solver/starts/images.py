@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxbtd._core.contractions import multiply_factors, power
+from jaxbtd._core.contractions import any_nonzero, multiply_factors, power
 from jaxbtd._core.options import Options
 from jaxbtd._noise.spectrum import LEEWAY, last_true
 from jaxbtd._runtime.staging import stage
@@ -34,7 +34,7 @@ def is_image(solution: Solution) -> Bool[Array, ""]:
     """Whether the strongest block is a background: steady, and of high rank or under no cap on its rank."""
     a, b, c = solution.model
     energy = power(c).sum(0) * power(multiply_factors(a, b)).sum((1, 2))
-    steady = energy.any() & ~lively(c, c.any(1))[jnp.argmax(energy)]
+    steady = energy.any() & ~lively(c, any_nonzero(c, 1))[jnp.argmax(energy)]
     lifted = a.shape[2] >= min(a.shape[1], b.shape[1]) > _HIGHEST_RANK_OF_A_PATTERN
     return steady & (lifted | solution.exceeds_caps | (solution.ranks > _HIGHEST_RANK_OF_A_PATTERN).any())
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from jaxbtd._core.contractions import combine_slices, divide, power
+from jaxbtd._core.contractions import any_nonzero, combine_slices, divide, power
 from jaxbtd._core.linalg import map_triplets
 from jaxbtd._core.model import BTD
 from jaxbtd._core.options import Options
@@ -46,7 +46,7 @@ def _straightened_blocks(c: Array, y: Array, view: View, caps: Options, coarsene
     each = jax.vmap(alone)(maps, c.T, noise)
     a, b, ranks, truncated = each.model.a[:, 0], each.model.b[:, 0], each.ranks[:, 0], each.truncated
     if caps.ranks is not None:
-        given = jnp.array(caps.ranks, jnp.int32) * c.any(0)
+        given = jnp.array(caps.ranks, jnp.int32) * any_nonzero(c, 0)
         (a, b), truncated = (
             leading_factors(map_triplets(maps), given, caps.max_rank),
             truncated | (ranks > given),

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxbtd._core.contractions import column_energy, divide, power
+from jaxbtd._core.contractions import any_nonzero, column_energy, divide, power
 from jaxbtd._core.linalg import inverse, map_triplets
 from jaxbtd._core.model import BTD
 from jaxbtd._core.options import Options
@@ -91,7 +91,7 @@ def _in_pieces(
     first = jnp.arange(len(a)) < blocks
     energy = (column_energy(a) ** 2).sum(1) * jnp.tile(power(c).sum(0), pieces) * (first | spill)
     chosen = jnp.argsort(-jnp.where(first & (energy > 0) & (max_rank > 1), jnp.inf, energy))[:blocks]
-    ranks = a[chosen].any(1).sum(1, dtype=jnp.int32) * (energy[chosen] > 0)
+    ranks = any_nonzero(a[chosen], 1).sum(1, dtype=jnp.int32) * (energy[chosen] > 0)
     a, b = (factor[chosen] * (ranks > 0)[:, None, None] for factor in (a, b))
     return BTD(a, b, c[:, chosen % blocks] * (ranks > 0)), ranks
 
