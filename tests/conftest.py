@@ -1,10 +1,14 @@
 """Settings and fixtures for all tests."""
 
+import gc
 import os
 
 # Compiling takes most of the suite's time. Processes that the tests start inherit these too.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-_QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+_QUICK = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+    " --xla_cpu_parallel_codegen_split_count=1"
+)
 
 import hypothesis  # noqa: E402
 import jax  # noqa: E402
@@ -14,6 +18,9 @@ if jax.__version_info__ < (0, 11):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
 jax.config.update("jax_num_cpu_devices", 4)
+# Tracing and lowering take much of the rest: they record source lines, and make objects that live long.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 50, 100)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=20

@@ -6,6 +6,7 @@ the data calls for are compiled, and all solvers share them. Under jit or vmap t
 
 import dataclasses
 import functools
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -60,7 +61,8 @@ def _compiler_options(effort: Effort) -> dict[str, Any]:
         options |= {"xla_llvm_disable_expensive_passes": True, "xla_cpu_parallel_codegen_split_count": 1}
     if not effort.large:
         options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
-    return options
+    # What the user has set in XLA_FLAGS stands.
+    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

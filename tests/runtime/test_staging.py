@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxbtd
 from jaxbtd import tracker
-from jaxbtd._runtime.staging import running_with
+from jaxbtd._runtime.staging import Effort, _compiler_options, running_with
 from jaxbtd._runtime.threads import _thread_pools, one_blas_thread
 from tests.planted import CAPS, RANKS, SHAPE, distance, found, plant
 
@@ -81,3 +81,11 @@ def test_overlapping_calls_restore_the_blas_threads():
         release.set()
         other.join()
         assert (meanwhile, threads()) == ({1}, {2})
+
+
+def test_options_that_the_user_has_given_xla_stand(monkeypatch):
+    effort = Effort(optimize=True, large=False)
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert "xla_backend_optimization_level" in _compiler_options(effort)
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
+    assert "xla_backend_optimization_level" not in _compiler_options(effort)
