@@ -178,6 +178,13 @@ class Ladder:
             else self.rung(rung.solution._replace(model=found.model, ranks=found.ranks))
         )
 
+    def at_its_best(self, rung: Rung) -> Rung:
+        """A small model as `decompose` would fit its ranks. Its start was made for maps of any rank."""
+        if self.own.fit.settled or rung.blocks == 1 or rung.size[1] >= _SMALL_ROOM:
+            return rung
+        found = self.searched(rung.solution, rung.solution.ranks, True)
+        return self.rung(rung.solution._replace(model=found.model, ranks=found.ranks))
+
     def _best_cut(self, rung: Rung) -> np.ndarray:
         """The ranks of least description length if the weakest columns are left out, but no whole block."""
         own = np.asarray(rung.solution.ranks)

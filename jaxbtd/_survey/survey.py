@@ -81,13 +81,16 @@ def _survey(ladder: Ladder) -> Surveyed:
     # Smaller models, one block too many, and other ranks show what the best model's size is worth.
     for count in range(1, best.rung.blocks + 2):
         rungs = [rung for rung in others if rung.blocks == count]
+        rungs = rungs if nonnegative else list(map(ladder.at_its_best, rungs))
         if rungs and count not in [entry.rung.blocks for entry in entries]:
             alike = min(
                 rungs,
                 key=lambda rung: abs(rung.size[1] / count - best.rung.size[1] / max(best.rung.blocks, 1)),
             )
             # Each test of a nonnegative model may have to unmix, so only those that decide are made.
-            entries.append(_Entry(ladder.constrained(alike)) if nonnegative else tested(alike))
+            entries.append(
+                _Entry(ladder.constrained(ladder.at_its_best(alike))) if nonnegative else tested(alike)
+            )
         entries += [] if nonnegative else map(_Entry, rungs)
     if nonnegative and best.rung.size[1] > best.rung.blocks:
         entries.append(_Entry(_thinned(ladder, best.rung)))
