@@ -14,6 +14,7 @@ from jaxbtd._decompose.fit import Fit
 from jaxbtd._decompose.given_c import as_data_and_c, decompose_along
 from jaxbtd._decompose.warm_start import go_on, voided
 from jaxbtd._decompose.within_bases import decompose_within
+from jaxbtd._runtime.ahead import ahead_at_first
 from jaxbtd._runtime.staging import solver
 from jaxbtd._runtime.tracing import known
 from jaxbtd._runtime.transforms import one_by_one, without_gradient
@@ -92,6 +93,7 @@ def decompose(
 
 
 @without_gradient("decompose")
+@ahead_at_first
 @solver
 @one_by_one
 def _decompose(

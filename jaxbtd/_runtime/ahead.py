@@ -3,16 +3,30 @@
 A stage answers at once with stand-ins for its results. The stages run, in order, when a value is asked for.
 """
 
+import functools
+import itertools
 import math
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
-from jaxbtd._runtime.cache import Program
-from jaxbtd._runtime.staging import Stage, running_with
+from jaxbtd._runtime.programs import kept
+from jaxbtd._runtime.staging import Stage, running_with, runs_plainly
+from jaxbtd._runtime.tracing import Function
+
+# On more entries, a solver that had to be run again could lose more time than it has gained.
+_FEW_ENTRIES = 2**21
+
+
+class Program(NamedTuple):
+    """A stage for one type of arguments. Its code may still be on its way, and a call then waits for it."""
+
+    call: Callable[..., Any]
+    result_types: Any
 
 
 class _Awaited:
@@ -96,3 +110,34 @@ class RunningAhead:
 
         with running_with(put_off):
             return values_of(solver(*args))
+
+
+def _compiling(workers: Executor, stage: Stage, types: tuple) -> Program:
+    with jax.disable_jit(False):
+        lowered = stage.lowered(types)
+    code = workers.submit(lowered.compile)
+
+    def call(*args: Any) -> Any:
+        code.result()
+        return stage.run(args)
+
+    return Program(call, lowered.out_info)
+
+
+def ahead_at_first(solver: Function) -> Function:
+    """On its first call with such arguments, trace a solver's next stages while threads compile the last."""
+
+    @functools.wraps(solver)
+    def call(y: Any, *args: Any) -> Any:
+        # Code for an array that is bound to a device is not what its type alone would get.
+        if not runs_plainly() or y.size > _FEW_ENTRIES or y.committed:
+            return solver(y, *args)
+        if next(kept(solver, itertools.count, (y, *args), {})):
+            return solver(y, *args)
+        with (
+            ThreadPoolExecutor(2) as workers,
+            running_with(Stage.run, RunningAhead(functools.partial(_compiling, workers))),
+        ):
+            return solver(y, *args)
+
+    return cast(Function, call)

@@ -15,13 +15,14 @@ import tempfile
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, Future
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from jaxbtd._runtime.ahead import Program
 from jaxbtd._runtime.staging import Stage
 
 _CHECKSUM = hashlib.sha256().digest_size
@@ -54,13 +55,6 @@ def _is_private(status: os.stat_result) -> bool:
     if not hasattr(os, "geteuid"):  # Windows, where the bits mean nothing
         return True
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-
-
-class Program(NamedTuple):
-    """A stage for one type of arguments. Its code may still be on its way, and a call then waits for it."""
-
-    call: Callable[..., Any]
-    result_types: Any
 
 
 class StageCache:

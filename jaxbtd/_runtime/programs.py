@@ -75,13 +75,18 @@ def new_jit(function: Callable[..., Any], **options: Any) -> Any:
     return jax.jit(functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs)), **options)
 
 
-def run_kept(name: Hashable, make: Callable[[], Any], args: tuple, kwargs: dict[str, Any]) -> Any:
-    """Call the jitted function that is kept under this name for such arguments, or else `make()`."""
+def kept(name: Hashable, make: Callable[[], Any], args: tuple, kwargs: dict[str, Any]) -> Any:
+    """What is kept under this name for such arguments, or else `make()`."""
     leaves, structure = jax.tree.flatten((args, kwargs))
     types = tuple([(getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in leaves])
+    return _shelf.get((name, structure, types), make)
+
+
+def run_kept(name: Hashable, make: Callable[[], Any], args: tuple, kwargs: dict[str, Any]) -> Any:
+    """Call the jitted function that is `kept`."""
     # Turning jit off is for debugging the caller's code. A solver would then compile each of its operations.
     with jax.disable_jit(False):
-        return _shelf.get((name, structure, types), make)(*args, **kwargs)
+        return kept(name, make, args, kwargs)(*args, **kwargs)
 
 
 def kept_jit(function: Callable[..., Any], static: Sequence[str] = ()) -> Callable[..., Any]:

@@ -13,8 +13,8 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-from jaxbtd._runtime.ahead import RunningAhead
-from jaxbtd._runtime.cache import Program, StageCache
+from jaxbtd._runtime.ahead import Program, RunningAhead
+from jaxbtd._runtime.cache import StageCache
 from jaxbtd._runtime.staging import Stage, running_with
 
 _HUGE = 2**23

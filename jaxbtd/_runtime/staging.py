@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, cast
 import jax
 from jax.tree_util import Partial
 
-from jaxbtd._runtime.programs import kept_jit, new_jit, run_kept
+from jaxbtd._runtime.programs import kept, kept_jit, new_jit, run_kept
 from jaxbtd._runtime.sharding import gathered, is_sharded, with_automatic_sharding
 from jaxbtd._runtime.threads import one_blas_thread
 from jaxbtd._runtime.tracing import Function, is_direct, precise
@@ -46,21 +46,23 @@ class Effort(NamedTuple):
     optimize: bool
     """Without it the wait is a third, and the speed half."""
     large: bool
-    """Some argument is large, so its sums are taken as a tree, which is more accurate and slow to compile."""
+    """Some argument is large, so threads share its loops and sums are taken as trees, at a longer wait."""
 
 
 def _compiler_options(effort: Effort) -> dict[str, Any]:
-    """What shortens the wait for XLA on a CPU."""
+    """What shortens the wait for XLA on a CPU, or the run."""
     if jax.default_backend() != "cpu":
         return {}
     # Higher levels give no faster code here.
     options: dict[str, Any] = {"xla_backend_optimization_level": int(effort.optimize)}
     if jax.__version_info__ < (0, 11):  # its older emitters compile in half the time, to code as good
         options["xla_cpu_use_fusion_emitters"] = False
+    if effort.large and jax.__version_info__[:2] == (0, 10):  # Eigen is quicker than YNNPACK at thin products
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_REDUCE"
     if not effort.optimize:
         options |= {"xla_llvm_disable_expensive_passes": True, "xla_cpu_parallel_codegen_split_count": 1}
     if not effort.large:
-        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter,cpu-parallel-task-assigner"
     # What the user has set in XLA_FLAGS stands.
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
@@ -84,6 +86,10 @@ class Stage:
         """A new jitted function for direct calls."""
         return new_jit(self.function, compiler_options=_compiler_options(effort))
 
+    def lowered(self, args: tuple) -> jax.stages.Lowered:
+        """The program that `run` takes for arguments of these types. Compiling it serves `run` too."""
+        return kept((self, False), lambda: self.jitted(self.effort(args, False)), args, {}).lower(*args)
+
     def run(self, args: tuple, brief: bool = False) -> Any:
         """The function of concrete arguments."""
         return run_kept((self, brief), lambda: self.jitted(self.effort(args, brief)), args, {})
@@ -104,6 +110,11 @@ def running_with(runner: Runner, driver: Driver | None = None) -> Iterator[None]
     finally:
         _runner.reset(runner_before)
         _driver.reset(driver_before)
+
+
+def runs_plainly() -> bool:
+    """Whether this is a direct call outside `running_with`."""
+    return is_direct() and _runner.get() is Stage.run
 
 
 def stage(label: str = "", hot: bool = False) -> Callable[[Function], Function]:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxbtd._runtime.ahead import ahead_at_first
 from jaxbtd._runtime.running import stages_from, watched_stages
 from jaxbtd._runtime.staging import solver, stage
 from jaxbtd._runtime.tracing import known, when
@@ -57,3 +58,22 @@ def test_a_refusal_comes_through_as_it_is(tmp_path):
         with pytest.raises(ValueError, match="x is positive") as caught:
             refuse(X)
     assert caught.value.__context__ is None
+
+
+def test_a_first_call_runs_ahead_and_later_ones_find_its_code(compiled):
+    @stage()
+    def tripled(x):
+        return 3 * x
+
+    between = []
+
+    @ahead_at_first
+    @solver
+    def solve(x):
+        between.append(tripled(x))
+        return tripled(between[-1])
+
+    x = jax.device_put(X)
+    np.testing.assert_array_equal([solve(x), solve(x)], [9 * X] * 2)
+    assert [isinstance(each, jax.Array) for each in between] == [False, True]
+    assert compiled == ["jit(tripled)"]
