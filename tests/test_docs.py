@@ -38,9 +38,13 @@ def test_the_examples_run_in_order(page, tmp_path, tmp_path_factory, monkeypatch
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_links_lead_to_files_and_headings(page):
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / (name or page.name)
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
 
 
 @pytest.mark.parametrize(
@@ -54,6 +58,7 @@ def test_links_lead_to_files(page):
         jaxbtd.io,
         jaxbtd.plot,
         jaxbtd.dictionary,
+        jaxbtd.general,
     ],
 )
 def test_the_reference_lists_every_public_name(module):
