@@ -31,8 +31,8 @@ ADVICE = {
         "or run jaxbtd survey to see how much of it holds up."
     ),
     Doubt.MISFIT: (
-        "What the blocks leave is not noise, so read them as an approximation, of which survey shows "
-        "how much holds up."
+        "What the blocks leave is not noise, so read them as an approximation, "
+        "and trust those that a survey finds stable."
     ),
     Doubt.RIVAL: "Other blocks explain the data about as well, so add data, or give the ranks that you know.",
     Doubt.UNFINISHED: "The work ran out before the fit came to rest, so compare it with another key's.",
