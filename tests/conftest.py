@@ -32,3 +32,7 @@ hypothesis.settings.load_profile("seeded")
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or a worker's last collections take so long that it is interrupted

@@ -147,7 +147,12 @@ TOLD_THE_TRUTH = (
     "tracker(bases=)",
     "irls and rls",
 )
-each_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
+
+
+@pytest.fixture(scope="module", params=SOLVERS)
+def solver(request):
+    """Its scope has all checks of a solver run in a row, while its programs are still kept."""
+    return SOLVERS[request.param]
 
 
 def error(solver, estimate, dtype):
@@ -165,7 +170,6 @@ def other_peoples_jax():
         yield
 
 
-@each_solver
 @pytest.mark.parametrize(("dtype", "bits"), [(np.float32, 32), (np.complex128, 64)])
 def test_the_data_sets_the_precision_under_x64_and_strict_promotion(solver, dtype, bits):
     with other_peoples_jax():
@@ -175,16 +179,10 @@ def test_the_data_sets_the_precision_under_x64_and_strict_promotion(solver, dtyp
         assert (
             precisions(result) == {bits} and estimate.dtype == dtype and error(solver, estimate, dtype) < 0.03
         )
+        if bits == 64 and solver not in map(SOLVERS.get, TOLD_THE_TRUTH):  # no real part is not zero
+            assert error(solver, np.asarray(solver.solve(1j * solver.data(float).y)[1]) / 1j, float) < 0.03
 
 
-@pytest.mark.parametrize("name", [name for name in SOLVERS if name not in TOLD_THE_TRUTH])
-def test_data_with_no_real_part_is_not_taken_for_zeros(name):
-    solver = SOLVERS[name]
-    with other_peoples_jax():
-        assert error(solver, np.asarray(solver.solve(1j * solver.data(float).y)[1]) / 1j, float) < 0.03
-
-
-@each_solver
 def test_a_change_of_scale_changes_only_the_answers_scale(solver):
     y = solver.data(float).y
     result, plain = solver.solve(y)
@@ -193,7 +191,6 @@ def test_a_change_of_scale_changes_only_the_answers_scale(solver):
         assert distance(np.asarray(plain), np.asarray(solver.solve(y * unit)[1], float) / unit) < 2e-3
 
 
-@each_solver
 def test_jit_and_vmap_equal_a_direct_call_or_are_refused_in_words(solver):
     y = solver.data(float).y.astype(np.float32)
     many, stack = jax.jit(jax.vmap(solver.solve)), np.stack([y, np.full_like(y, np.nan), 2 * y])
@@ -209,7 +206,6 @@ def test_jit_and_vmap_equal_a_direct_call_or_are_refused_in_words(solver):
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
 
 
-@each_solver
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [

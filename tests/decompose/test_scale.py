@@ -30,11 +30,8 @@ def test_a_sharded_tensor_is_not_gathered(axis_type):
     compiled = jax.jit(partial(jaxbtd.decompose, **CAPS)).lower(y).compile()
     moved = re.findall(r"\[([\d,]+)\]\S* all-(?:gather|reduce|to-all)", compiled.as_text())
     assert 0 < max(math.prod(map(int, shape.split(","))) for shape in moved) < y.size / 20
-    alone = jaxbtd.decompose(long, **CAPS)
-    for fit in compiled(y), jaxbtd.decompose(y, **CAPS):
-        assert (
-            found(fit.ranks) == RANKS and distance(np.asarray(alone.model.c), np.asarray(fit.model.c)) < 1e-3
-        )
+    alone, fit = jaxbtd.decompose(long, **CAPS), compiled(y)  # two processes below make the direct call
+    assert found(fit.ranks) == RANKS and distance(np.asarray(alone.model.c), np.asarray(fit.model.c)) < 1e-3
 
 
 def test_a_mesh_of_one_device_will_do():
